@@ -1,0 +1,1 @@
+//! libmead.so: captures a CORBA program's sockets, identity and clock.

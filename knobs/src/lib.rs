@@ -1,0 +1,1 @@
+//! Reads mead.toml, and turns measurements and policy into a setting.

@@ -1,0 +1,1 @@
+//! The caller and replica state machines of MEAD, without I/O.

@@ -1,0 +1,1 @@
+//! Drives the MEAD replicator: sockets, threads, timers, log and status file.

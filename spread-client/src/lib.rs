@@ -1,0 +1,1 @@
+//! A pure-Rust client for the Spread toolkit, versions 4 and 5.

@@ -1,0 +1,1 @@
+//! Whole-system tests of MEAD with real processes.
