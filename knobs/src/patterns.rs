@@ -1,0 +1,93 @@
+//! Sets of operations, named by globs in which `*` is any run of characters and `?` is one.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// Names come from the network, so this backtracks only to the last star and never recurses.
+fn glob_matches(glob: &[u8], name: &[u8]) -> bool {
+    let (mut g, mut n) = (0, 0);
+    let mut last_star = None;
+    while n < name.len() {
+        match (glob.get(g), last_star) {
+            (Some(b'*'), _) => {
+                g += 1;
+                last_star = Some((g, n));
+            }
+            (Some(&c), _) if c == b'?' || c == name[n] => (g, n) = (g + 1, n + 1),
+            (_, Some((after_star, from))) => {
+                (g, n) = (after_star, from + 1);
+                last_star = Some((g, n));
+            }
+            (_, None) => return false,
+        }
+    }
+    glob[g..].iter().all(|&c| c == b'*')
+}
+
+/// The operations that match any of some globs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Patterns(Vec<String>);
+
+impl Patterns {
+    /// Whether the operation, given without its closing NUL, is in the set.
+    #[inline]
+    pub fn matches(&self, op: &[u8]) -> bool {
+        self.0.iter().any(|glob| glob_matches(glob.as_bytes(), op))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The globs, as written.
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(String::as_str)
+    }
+}
+
+impl<S: Into<String>> FromIterator<S> for Patterns {
+    fn from_iter<I: IntoIterator<Item = S>>(globs: I) -> Self {
+        Self(globs.into_iter().map(Into::into).collect())
+    }
+}
+
+/// How long each operation may take.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Deadlines(Vec<(String, Duration)>);
+
+impl Deadlines {
+    /// One deadline for every operation.
+    pub fn all(deadline: Duration) -> Self {
+        Self::from_iter([("*", deadline)])
+    }
+
+    /// The deadline of the most specific glob that matches: an exact name, then the longest glob.
+    #[inline]
+    pub fn of(&self, op: &[u8]) -> Option<Duration> {
+        self.0.iter().find(|(glob, _)| glob_matches(glob.as_bytes(), op)).map(|(_, deadline)| *deadline)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Globs and their deadlines, the most specific first.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Duration)> {
+        self.0.iter().map(|(glob, deadline)| (glob.as_str(), *deadline))
+    }
+}
+
+impl<S: Into<String>> FromIterator<(S, Duration)> for Deadlines {
+    fn from_iter<I: IntoIterator<Item = (S, Duration)>>(entries: I) -> Self {
+        let mut entries: Vec<(String, Duration)> =
+            entries.into_iter().map(|(glob, time)| (glob.into(), time)).collect();
+        entries.sort_by_key(|(glob, deadline)| {
+            let fixed = glob.chars().filter(|c| !matches!(c, '*' | '?')).count();
+            (glob.contains(['*', '?']), std::cmp::Reverse(fixed), *deadline)
+        });
+        Self(entries)
+    }
+}
