@@ -1,0 +1,183 @@
+//! The thread that holds a member's slot, so that the kernel marks the slot when the process dies or execs.
+//!
+//! It also turns the deaths of others into leaves, frees their slots, and is the engine's timer.
+
+use super::folder::{Fifo, Folder};
+use super::futex::RobustList;
+use super::mailbox::Mailbox;
+use super::mapping::Mapping;
+use super::stall::Stall;
+use super::table::{READERS, Table, slots_for};
+use crate::{Error, Seat};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+const STACK: usize = 256 * 1024;
+const SWEEP: Duration = Duration::from_millis(250);
+const TICK: Duration = Duration::from_millis(20);
+
+/// A held slot, shared between the engine and its keeper.
+pub struct Tenancy {
+    pub slot: usize,
+    pub mailbox: Arc<Mapping<Mailbox>>,
+    pub fifo: Fifo,
+    /// The slot on whose life the keeper sleeps.
+    watching: AtomicUsize,
+    wants_ticks: AtomicBool,
+    is_ticking: AtomicBool,
+    is_over: AtomicBool,
+}
+
+pub struct Keeper {
+    folder: Arc<Folder>,
+    pub tenancy: Arc<Tenancy>,
+    thread: JoinHandle<()>,
+}
+
+impl Keeper {
+    pub fn start(folder: Arc<Folder>, seat: Seat) -> Result<Self, Error> {
+        let (report, outcome) = mpsc::sync_channel(1);
+        let shared = folder.clone();
+        let thread = crate::thread::spawn("keeper", STACK, move || match move_in(&shared, seat) {
+            Ok((list, tenancy)) => {
+                let _ = report.send(Ok(tenancy.clone()));
+                keep(&shared, &list, &tenancy);
+                move_out(&shared, &list, tenancy.slot);
+            }
+            Err(error) => drop(report.send(Err(error))),
+        });
+        let thread = thread.map_err(Error::Start)?;
+        let tenancy = outcome.recv().map_err(|error| Error::Start(std::io::Error::other(error)))??;
+        Ok(Self { folder, tenancy, thread })
+    }
+
+    /// While set, the engine's descriptor is rung at short intervals.
+    pub fn set_ticking(&self, wanted: bool) {
+        if self.tenancy.wants_ticks.load(SeqCst) != wanted {
+            self.tenancy.wants_ticks.store(wanted, SeqCst);
+        }
+        if wanted && !self.tenancy.is_ticking.load(SeqCst) {
+            self.nudge();
+        }
+    }
+
+    /// Has the keeper watch the right neighbour after a change of view.
+    pub fn review(&self) {
+        if neighbour(&self.folder.table, self.tenancy.slot) != self.tenancy.watching.load(SeqCst) {
+            self.nudge();
+        }
+    }
+
+    /// A nudge that comes just before the keeper falls asleep is missed; the next sweep makes up for it.
+    fn nudge(&self) {
+        self.folder.table.slots[self.tenancy.watching.load(SeqCst)].life.nudge();
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.tenancy.is_over.store(true, SeqCst);
+        // Waiting lets the files go before the process exits. Nothing depends on it, so it is bounded.
+        let deadline = Instant::now() + SWEEP;
+        while !self.thread.is_finished() && Instant::now() < deadline {
+            self.nudge();
+            std::thread::sleep(Duration::from_micros(50));
+        }
+    }
+}
+
+fn move_in(folder: &Folder, seat: Seat) -> Result<(RobustList, Arc<Tenancy>), Error> {
+    let list = RobustList::register().map_err(Error::Start)?;
+    let slot = claim(folder, &list, seat)?;
+    let (mailbox, fifo) = folder.furnish(slot).inspect_err(|_| move_out(folder, &list, slot))?;
+    let tenancy = Tenancy {
+        slot,
+        mailbox: Arc::new(mailbox),
+        fifo,
+        watching: slot.into(),
+        wants_ticks: false.into(),
+        is_ticking: false.into(),
+        is_over: false.into(),
+    };
+    Ok((list, Arc::new(tenancy)))
+}
+
+fn move_out(folder: &Folder, list: &RobustList, slot: usize) {
+    list.abandon(&folder.table.slots[slot].life);
+    sweep(folder, list, slot..slot + 1);
+}
+
+fn claim(folder: &Folder, list: &RobustList, seat: Seat) -> Result<usize, Error> {
+    let table = &folder.table;
+    let mut stalls = [Stall::default(); READERS];
+    let deadline = Instant::now() + 5 * super::PATIENCE;
+    loop {
+        sweep(folder, list, table.used_slots());
+        for slot in slots_for(seat).filter(|&slot| table.slots[slot].life.is_free()) {
+            table.note_used(slot);
+            if list.hold(&table.slots[slot].life) {
+                return Ok(slot);
+            }
+        }
+        // A departed member's slot is kept for the readers behind it, who so hold up this one.
+        match slots_for(seat).find(|&slot| table.slots[slot].life.is_dead()) {
+            Some(slot) if Instant::now() < deadline => {
+                for reader in table.readers_behind(slot) {
+                    if stalls[reader.slot].observe(table.cursor(reader.slot)) >= super::PATIENCE && table.remove(reader)
+                    {
+                        folder.ring_readers();
+                    }
+                }
+            }
+            _ => return Err(Error::Full { path: folder.path.clone(), seat, seats: slots_for(seat).len() }),
+        }
+        std::thread::sleep(TICK);
+    }
+}
+
+/// Readers watch each other in a circle. Callers, and a lone reader, sleep on their own slot.
+fn neighbour(table: &Table, slot: usize) -> usize {
+    let is_living_reader = |&other: &usize| table.member(other).is_some() && !table.slots[other].life.is_dead();
+    if slot >= READERS { slot } else { (slot + 1..READERS).chain(0..slot).find(is_living_reader).unwrap_or(slot) }
+}
+
+fn keep(folder: &Folder, list: &RobustList, tenancy: &Tenancy) {
+    let (table, is_reader) = (&folder.table, tenancy.slot < READERS);
+    while !tenancy.is_over.load(SeqCst) {
+        let watched = neighbour(table, tenancy.slot);
+        tenancy.watching.store(watched, SeqCst);
+        // After the choice, so that a reader who was passed over for being dead is removed now.
+        sweep(folder, list, if is_reader { table.used_slots() } else { 0..READERS });
+        let ticking = tenancy.wants_ticks.load(SeqCst);
+        tenancy.is_ticking.store(ticking, SeqCst);
+
+        let change = table.last_change();
+        table.slots[watched].life.watch(if ticking { TICK } else { SWEEP });
+        // Whoever changed the view may have been stopped before it could ring.
+        let missed_view = is_reader && table.cursor(tenancy.slot) <= change;
+        if missed_view || ticking && tenancy.wants_ticks.load(SeqCst) {
+            tenancy.fifo.ring();
+        }
+    }
+}
+
+/// Ends the memberships of the dead, and frees the slots that no reader needs any more.
+fn sweep(folder: &Folder, list: &RobustList, slots: std::ops::Range<usize>) {
+    let table = &folder.table;
+    // Finding the tail completes a join or leave whose author went no further.
+    let is_unneeded =
+        |slot| table.tail().is_ok() && table.member(slot).is_none() && table.readers_behind(slot).next().is_none();
+    let _ = table.tail();
+    for slot in slots {
+        let life = &table.slots[slot].life;
+        // In this order: a member that is still there after its slot was seen dead is the one that died.
+        if table.member(slot).is_some_and(|member| life.is_dead() && table.remove(member)) {
+            folder.ring_readers();
+        }
+        if life.is_dead() && is_unneeded(slot) {
+            list.recycle(life, || is_unneeded(slot).then(|| folder.vacate(slot)).is_some());
+        }
+    }
+}

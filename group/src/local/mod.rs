@@ -1,0 +1,240 @@
+//! The engine for one host: shared memory, no daemon and no lock.
+//!
+//! A member copies a record into the outbox of its own [mailbox], then wins a position in the shared [table] with one
+//! compare-and-swap. Before that nobody sees the record and after it everybody does, so a process may be killed or
+//! stopped at any instruction. Joins and leaves are entries in the same order, which gives every reader the same views.
+
+mod bell;
+mod chunk;
+mod direct;
+mod folder;
+mod futex;
+mod keeper;
+mod mailbox;
+mod mapping;
+mod peers;
+mod publisher;
+mod stall;
+mod subscriber;
+mod table;
+
+use crate::{Bell, Engine, Error, Event, Hint, MemberId, Seat, Wake};
+use bytes::Bytes;
+use direct::{Incoming, Outgoing};
+use folder::Folder;
+use keeper::Keeper;
+use peers::Peers;
+use publisher::{Joined, Publisher};
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use subscriber::Subscriber;
+use table::{Damaged, Member};
+
+const PATIENCE: Duration = Duration::from_secs(1);
+/// The pause before joining again after a fault that may well recur.
+const BACK_OFF: Duration = Duration::from_millis(500);
+
+/// What ends a membership.
+enum Fault {
+    Expelled,
+    Damaged,
+    File(Error),
+}
+
+impl From<Damaged> for Fault {
+    fn from(_: Damaged) -> Self {
+        Self::Damaged
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::File(error)
+    }
+}
+
+pub struct Local {
+    folder: Arc<Folder>,
+    seat: Seat,
+    /// The slot, and with it descriptor and bell, is held from one membership to the next.
+    keeper: Keeper,
+    me: Option<Member>,
+    join_after: Option<Instant>,
+    /// Events that come before any from shared memory.
+    notices: VecDeque<Event>,
+    peers: Peers,
+    publisher: Publisher,
+    subscriber: Option<Subscriber>,
+    outgoing: Outgoing,
+    incoming: Box<Incoming>,
+    directs_first: bool,
+}
+
+impl Local {
+    pub fn open(dir: &Path, mode: u32, group: &str, seat: Seat) -> Result<Self, Error> {
+        let folder = Arc::new(Folder::open(dir, group, mode)?);
+        let keeper = Keeper::start(folder.clone(), seat)?;
+        let mut engine = Self {
+            seat,
+            me: None,
+            join_after: None,
+            notices: VecDeque::new(),
+            peers: Peers::new(folder.clone()),
+            publisher: Publisher::new(folder.clone(), keeper.tenancy.mailbox.clone(), keeper.tenancy.slot),
+            subscriber: None,
+            outgoing: Outgoing::new(folder.clone()),
+            incoming: Box::default(),
+            directs_first: false,
+            keeper,
+            folder,
+        };
+        engine.join();
+        Ok(engine)
+    }
+
+    fn join(&mut self) {
+        if self.join_after.is_none_or(|time| time <= Instant::now()) {
+            match self.publisher.join(&mut self.peers) {
+                Ok(Some(Joined { me, position, members })) => {
+                    self.me = Some(me);
+                    self.subscriber = (self.seat == Seat::Reader).then(|| Subscriber::new(me, position + 1, &members));
+                    self.notify(subscriber::view(me, members.into_iter()));
+                }
+                Ok(None) => {}
+                Err(fault) => self.lose(fault),
+            }
+        }
+        self.keeper.set_ticking(self.me.is_none());
+    }
+
+    fn notify(&mut self, event: Event) {
+        self.notices.push_back(event);
+        self.keeper.tenancy.fifo.ring();
+    }
+
+    fn leave(&mut self) {
+        if self.me.take().is_some_and(|me| self.folder.table.remove(me)) {
+            self.folder.ring_readers();
+        }
+    }
+
+    fn lose(&mut self, fault: Fault) {
+        // To an expelled reader, reused memory and removed files look like damage.
+        let fault = if self.me.is_some_and(|me| !self.folder.table.has(me)) { Fault::Expelled } else { fault };
+        self.join_after = (!matches!(fault, Fault::Expelled)).then(|| Instant::now() + BACK_OFF);
+        let path = self.folder.path.display();
+        let reason = match fault {
+            Fault::Expelled => format!("this process was removed from {path}: it stopped reading and held up others"),
+            Fault::Damaged => format!("the shared memory in {path} is damaged: restart all processes of the service"),
+            Fault::File(error) => error.to_string(),
+        };
+        self.leave();
+        self.subscriber = None;
+        self.publisher.drop_backlog();
+        self.outgoing.drop_backlog();
+        self.peers.forget(|_| true);
+        self.notify(Event::Lost { reason });
+        self.keeper.set_ticking(true);
+    }
+
+    fn receive(&mut self, me: Member) -> Result<Option<Event>, Fault> {
+        if !self.folder.table.has(me) {
+            return Err(Fault::Expelled);
+        }
+        self.directs_first = !self.directs_first;
+        for directs in [self.directs_first, !self.directs_first] {
+            let event = match &mut self.subscriber {
+                _ if directs => self.incoming.next(me, &self.keeper.tenancy.mailbox, &mut self.peers),
+                Some(subscriber) => subscriber.next(&self.folder.table, &mut self.peers)?,
+                None => None,
+            };
+            if event.is_some() {
+                return Ok(event);
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Engine for Local {
+    fn publish(&mut self, head: &[u8], body: &Bytes, hint: Option<Hint>) {
+        let Some(me) = self.me else { return };
+        if let Err(fault) = self.publisher.publish(me, (head, body, hint), &mut self.peers) {
+            self.lose(fault);
+        }
+    }
+
+    fn send(&mut self, to: MemberId, head: &[u8], body: &Bytes, hint: Option<Hint>) {
+        let (Seat::Reader, Some(me), Some(to)) = (self.seat, self.me, Member::from_id(to)) else { return };
+        self.outgoing.send(me, to, (head, body, hint), &mut self.peers);
+        if let Some(error) = self.outgoing.failure.take() {
+            self.notify(Event::Ignored { reason: format!("direct messages are held up: {error}") });
+        }
+    }
+
+    fn flush(&mut self) {
+        let Some(me) = self.me else { return };
+        self.outgoing.flush(me, &mut self.peers);
+        match self.publisher.flush(me, &mut self.peers) {
+            Ok(()) => {
+                let owes_rings = self.peers.retry();
+                self.keeper.set_ticking(owes_rings || self.publisher.is_blocked() || self.outgoing.is_blocked());
+            }
+            Err(fault) => self.lose(fault),
+        }
+    }
+
+    fn poll(&mut self) -> Option<Event> {
+        let event = match self.me {
+            _ if !self.notices.is_empty() => None,
+            Some(me) => self.receive(me).unwrap_or_else(|fault| {
+                self.lose(fault);
+                None
+            }),
+            None => {
+                self.join();
+                None
+            }
+        };
+        let event = event.or_else(|| self.notices.pop_front());
+        if let Some(Event::View(_)) = event {
+            self.keeper.review();
+        }
+        event
+    }
+
+    fn backlog(&self) -> usize {
+        self.publisher.backlog()
+    }
+
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.keeper.tenancy.fifo.as_fd()
+    }
+
+    fn clear(&mut self) {
+        self.keeper.tenancy.fifo.drain();
+        self.keeper.tenancy.mailbox.note_cleared();
+    }
+
+    fn set_wake(&mut self, wake: Wake) {
+        self.keeper.tenancy.mailbox.set_wake(wake);
+    }
+
+    fn set_patience(&mut self, patience: Duration) {
+        self.publisher.patience = patience;
+    }
+
+    fn bell(&self) -> Option<Arc<dyn Bell>> {
+        Some(self.keeper.tenancy.mailbox.clone())
+    }
+}
+
+impl Drop for Local {
+    fn drop(&mut self) {
+        self.flush();
+        self.leave();
+    }
+}
