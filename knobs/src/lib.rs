@@ -17,10 +17,11 @@ mod policy;
 mod profile;
 mod rule;
 mod setting;
+mod text;
 mod units;
 mod words;
 
-pub use chooser::{Chooser, Verdict};
+pub use chooser::{Chooser, Loser, PlanRow, Verdict, plan};
 pub use config::{Config, Endpoint, EngineConfig, Limits, ObjectName, Service};
 pub use error::ConfigError;
 pub use histogram::Histogram;

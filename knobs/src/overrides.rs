@@ -81,6 +81,18 @@ impl Overrides {
         }
     }
 
+    /// These, and those of `weaker` for the keys that these leave free.
+    pub(crate) fn or(&self, weaker: &Overrides) -> Overrides {
+        Overrides {
+            style: self.style.or(weaker.style),
+            replicas: self.replicas.or(weaker.replicas),
+            checkpoint_interval: self.checkpoint_interval.or(weaker.checkpoint_interval),
+            checkpoint_every: self.checkpoint_every.or(weaker.checkpoint_every),
+            fault_timeout: self.fault_timeout.or(weaker.fault_timeout),
+            monitor_interval: self.monitor_interval.or(weaker.monitor_interval),
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }

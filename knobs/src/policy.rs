@@ -68,6 +68,12 @@ impl Default for Policy {
 }
 
 impl Policy {
+    /// The knobs, then each fallback with its name.
+    pub(crate) fn contracts(&self) -> impl Iterator<Item = (Option<&str>, &Knobs)> {
+        let fallbacks = self.fallbacks.iter().map(|fallback| (Some(fallback.name.as_str()), &fallback.knobs));
+        std::iter::once((None, &self.knobs)).chain(fallbacks)
+    }
+
     /// Refuses a setting that cannot work for this service, with the reason.
     pub fn check(&self, setting: &Setting) -> Result<(), String> {
         let Setting { style, replicas, .. } = *setting;

@@ -1,7 +1,7 @@
 //! The address by which clients know a service.
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
 /// A host, which is not resolved here, and a port.
@@ -10,6 +10,15 @@ pub struct Endpoint {
     /// A name or an address. An IPv6 address is kept without its brackets.
     pub host: String,
     pub port: u16,
+}
+
+impl Endpoint {
+    /// Whether a connection to one could be meant for the other.
+    pub(super) fn overlaps(&self, other: &Endpoint) -> bool {
+        let is_any = |host: &str| host.parse::<IpAddr>().is_ok_and(|address| address.is_unspecified());
+        self.port == other.port
+            && (self.host.eq_ignore_ascii_case(&other.host) || is_any(&self.host) || is_any(&other.host))
+    }
 }
 
 impl FromStr for Endpoint {

@@ -1,13 +1,27 @@
 //! The contents of `mead.toml`.
 
+mod contract;
 mod endpoint;
+mod file;
+mod service;
+mod tree;
+mod warnings;
 
 use std::path::{Path, PathBuf};
 
 pub use endpoint::Endpoint;
 
 use crate::words::unknown;
-use crate::{ConfigError, Delivery, EngineKind, Policy};
+use crate::{ConfigError, Delivery, EngineKind, Policy, text};
+
+/// Where the keys of each table belong, for the message about one that stands elsewhere.
+const HOMES: &[(&str, &[&str])] = &[
+    ("at the top of the file, before any [heading]", file::KEYS),
+    ("under [engine]", file::ENGINE_KEYS),
+    ("directly under [service.NAME]", service::KEYS),
+    ("under [service.NAME.checkpoint]", service::CHECKPOINT_KEYS),
+    ("under [service.NAME.knobs]", contract::KNOB_KEYS),
+];
 
 /// A checked `mead.toml`. Every path in it is absolute.
 #[derive(Clone, Debug, PartialEq)]
@@ -98,7 +112,8 @@ impl Default for Limits {
 impl Config {
     /// Reads and checks a file, and the profiles that it names.
     pub fn load(path: &Path) -> Result<Config, ConfigError> {
-        Err(ConfigError::whole(path, "this build cannot read files yet"))
+        let path = std::path::absolute(path).map_err(|error| ConfigError::whole(path, error.to_string()))?;
+        file::read(&path, &text::read(&path)?)
     }
 
     /// The service of that name, or a message with the nearest one.
@@ -111,7 +126,7 @@ impl Config {
 
     /// What is allowed but probably not meant.
     pub fn warnings(&self) -> Vec<String> {
-        Vec::new()
+        warnings::of(self)
     }
 }
 
