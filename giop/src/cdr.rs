@@ -35,6 +35,10 @@ impl<'a> Reader<'a> {
         Ok(Self { bytes, start: 0, end: bytes.len(), at: 1, fragment_header_len: 0, little_endian })
     }
 
+    pub fn is_little_endian(&self) -> bool {
+        self.little_endian
+    }
+
     /// The offset of the next byte, fragment headers counted.
     pub fn position(&self) -> usize {
         self.at
@@ -132,6 +136,24 @@ impl<'a> Reader<'a> {
             }
             self.next_fragment()?;
         }
+    }
+
+    /// Hands `count` primitives of `width` bytes to `each`, in the sender's byte order, a fragment's worth at a time.
+    #[inline]
+    pub fn primitives(&mut self, width: usize, mut count: usize, mut each: impl FnMut(&'a [u8])) -> Result<(), Error> {
+        while count > 0 {
+            self.align(width);
+            let here = count.min((self.end - self.at) >> width.trailing_zeros());
+            if here > 0 {
+                self.pieces(here * width, &mut each)?;
+                count -= here;
+            } else if self.at == self.end {
+                self.next_fragment()?;
+            } else {
+                return Err(Error::Truncated);
+            }
+        }
+        Ok(())
     }
 
     /// A `sequence<octet>`, copied only if it spans fragments.

@@ -17,6 +17,10 @@ impl Hasher {
         Self { block: [0; BLOCK], len: 0, state: 0 }
     }
 
+    pub fn reset(&mut self) {
+        (self.len, self.state) = (0, 0);
+    }
+
     #[inline]
     pub fn write(&mut self, bytes: &[u8]) {
         if bytes.len() < BLOCK - self.len {

@@ -1,13 +1,16 @@
 //! Telling whether two replies say the same.
 
 mod hasher;
+mod reference;
+mod type_code;
+mod walk;
 
 use std::fmt;
 
 use hasher::Hasher;
+use walk::{Untyped, Walk};
 
-use crate::cdr::Reader;
-use crate::{Error, LocateStatus, Message, ReplyStatus, Types, Version};
+use crate::{LocateStatus, Message, ReplyStatus, Types, Version};
 
 const PRESENT: u64 = 1 << 63;
 const TYPED: u64 = 1 << 62;
@@ -45,9 +48,9 @@ impl Digest {
     /// The digest of a `Reply` to `operation`, or of a `LocateReply`.
     pub fn of(reply: &Message, operation: &[u8], types: &Types) -> Self {
         let mut values = Hasher::new();
-        let typed = hash_typed(reply, operation, types, &mut values).unwrap_or(false);
+        let typed = hash_typed(reply, operation, types, &mut values).is_ok();
         if !typed {
-            values = Hasher::new();
+            values.reset();
             hash_samples(reply, &mut values);
         }
         Self(PRESENT | if typed { TYPED } else { 0 } | shape(reply) & SHAPE | values.finish() & VALUES)
@@ -103,17 +106,33 @@ fn shape(reply: &Message) -> u64 {
     hasher::chain(summary, &exception_id)
 }
 
-/// Whether the type of the body is known and describes it exactly.
-fn hash_typed(reply: &Message, _operation: &[u8], _types: &Types, values: &mut Hasher) -> Result<bool, Error> {
-    let mut body: Reader<'_> = reply.body();
-    if raises_system_exception(reply) {
-        values.write(&body.octets()?);
-        values.write(&body.primitive::<4>()?);
-        values.write(&body.primitive::<4>()?);
-    } else if reply.locate_status().is_none() {
-        return Ok(false);
+/// Fails unless the type of the body is known and describes it exactly.
+fn hash_typed(reply: &Message, operation: &[u8], types: &Types, hasher: &mut Hasher) -> Result<(), Untyped> {
+    use {LocateStatus as Locate, ReplyStatus as Reply};
+
+    let mut walk = Walk::new(hasher, reply.version());
+    let body = &mut reply.body();
+    match (reply.reply_status(), reply.locate_status()) {
+        (Some(Reply::NoException), _) => {
+            walk.values(body, &types.table, types.operations.get(operation).ok_or(Untyped)?)?;
+        }
+        (Some(Reply::UserException), _) => {
+            let members = types.exceptions.get(&*body.string()?).ok_or(Untyped)?;
+            walk.values(body, &types.table, members)?;
+        }
+        (Some(Reply::SystemException), _) | (_, Some(Locate::SystemException)) => {
+            walk.octets(body)?;
+            walk.primitives(body, 4, 2)?;
+        }
+        (Some(Reply::LocationForward | Reply::LocationForwardPerm), _)
+        | (_, Some(Locate::ObjectForward | Locate::ObjectForwardPerm)) => walk.reference(body)?,
+        (Some(Reply::NeedsAddressingMode), _) | (_, Some(Locate::NeedsAddressingMode)) => {
+            walk.primitives(body, 2, 1)?;
+        }
+        (_, Some(Locate::UnknownObject | Locate::ObjectHere)) => {}
+        (None, None) => return Err(Untyped),
     }
-    Ok(body.remaining() == 0)
+    if body.remaining() == 0 { Ok(()) } else { Err(Untyped) }
 }
 
 /// Padding only ever leads up to an aligned offset, so it never covers one that is divisible by eight.
