@@ -221,8 +221,8 @@ impl Faults {
     /// The fewest processes that mask these faults in a style, or `None` if no number does.
     pub fn processes_needed(&self, style: Style) -> Option<u32> {
         match style {
-            // The right answers must be a majority of all replicas, the crashed ones included.
-            Style::Voting => Some(self.crash.saturating_add(self.value).saturating_mul(2).saturating_add(1)),
+            // The right answers must be a majority of the replicas that the crashes leave.
+            Style::Voting => Some(self.value.saturating_mul(2).saturating_add(self.crash).saturating_add(1)),
             _ => (self.value == 0).then(|| self.crash.saturating_add(1)),
         }
     }

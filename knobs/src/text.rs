@@ -23,7 +23,7 @@ pub(crate) fn read(path: &Path) -> Result<String, ConfigError> {
     decode(&bytes).map_err(|message| ConfigError::whole(path, message))
 }
 
-pub(crate) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
+fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     let text = match bytes {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             return Err("this is a workbook or a document, not text; save it as CSV or plain text");

@@ -36,22 +36,43 @@ fn with_unit(text: &str, example: &str) -> Result<String, String> {
     }
 }
 
+fn nanos_in(unit: &str) -> Option<f64> {
+    Some(match unit {
+        "ns" | "nsec" | "nanosecond" | "nanoseconds" => 1.0,
+        "us" | "\u{b5}s" | "\u{3bc}s" | "usec" | "microsecond" | "microseconds" => 1e3,
+        "ms" | "msec" | "millisecond" | "milliseconds" => 1e6,
+        "s" | "sec" | "secs" | "second" | "seconds" => 1e9,
+        "m" | "min" | "mins" | "minute" | "minutes" => 60e9,
+        "h" | "hr" | "hrs" | "hour" | "hours" => 3600e9,
+        "d" | "day" | "days" => 86_400e9,
+        "w" | "week" | "weeks" => 7.0 * 86_400e9,
+        "y" | "year" | "years" => 365.25 * 86_400e9,
+        _ => return None,
+    })
+}
+
+/// Sums the terms of `1h30min`. `humantime` is not used because it refuses values such as `1.001h`.
+fn total_nanos(compact: &str) -> Option<f64> {
+    let is_digit = |c: char| c.is_ascii_digit() || c == '.';
+    let (mut rest, mut total) = (compact, 0.0);
+    loop {
+        let (number, after) = rest.split_at(rest.find(|c| !is_digit(c))?);
+        let (unit, after) = after.split_at(after.find(is_digit).unwrap_or(after.len()));
+        total += number.parse::<f64>().ok()? * nanos_in(unit)?;
+        if after.is_empty() {
+            return Some(total);
+        }
+        rest = after;
+    }
+}
+
 /// Reads `7ms`, `7 ms`, `7000µs`, `1.5s` or `1h 30min`. A number without a unit is refused.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    let compact = with_unit(text, "500ms")?.replace(['\u{b5}', '\u{3bc}'], "u");
-    // The parser knows these two only in short.
-    let compact = compact.replace("millisecond", "millisec").replace("microsecond", "microsec");
-    let compact = compact
-        .replace("millisecs", "ms")
-        .replace("millisec", "ms")
-        .replace("microsecs", "us")
-        .replace("microsec", "us");
-    match humantime::parse_duration(&compact) {
-        Ok(duration) if duration <= MAX_DURATION => Ok(duration),
-        Ok(_) => Err(format!("{text:?} is too long; the most is 100 years")),
-        Err(_) => {
-            Err(format!("{text:?} is not a time; write a number and one of us, ms, s, min, h, d, as in \"500ms\""))
-        }
+    let compact = with_unit(text, "500ms")?;
+    match total_nanos(&compact).map(|nanos| Duration::from_nanos(nanos.round() as u64)) {
+        Some(duration) if duration <= MAX_DURATION => Ok(duration),
+        Some(_) => Err(format!("{text:?} is too long; the most is 100 years")),
+        None => Err(format!("{text:?} is not a time; write a number and one of us, ms, s, min, h, d, as in \"500ms\"")),
     }
 }
 

@@ -14,7 +14,7 @@ struct Sample {
     style: Style,
     processes: u32,
     time: Duration,
-    request_rate: f64,
+    request_rate: u64,
     latency: Histogram,
 }
 
@@ -25,19 +25,14 @@ pub(super) struct Latencies(Vec<Sample>);
 impl Latencies {
     pub fn observe(&mut self, current: &Setting, m: &Measurement) {
         let (style, processes) = (current.style, current.processes());
+        let request_rate = m.request_rate as u64;
         self.0.retain(|old| {
-            let stale = m.time.abs_diff(old.time) > LIFETIME || m.request_rate < old.request_rate / 2.0;
+            let stale = m.time.abs_diff(old.time) > LIFETIME || request_rate < old.request_rate / 2;
             let superseded = old.style == style && old.processes <= processes && !m.latency.is_empty();
             !stale && !superseded
         });
         if !m.latency.is_empty() {
-            self.0.push(Sample {
-                style,
-                processes,
-                time: m.time,
-                request_rate: m.request_rate,
-                latency: m.latency.clone(),
-            });
+            self.0.push(Sample { style, processes, time: m.time, request_rate, latency: m.latency.clone() });
         }
     }
 

@@ -159,7 +159,8 @@ impl<'a> Limits<'a> {
             NEAR..=1.0 => (Standing::Near, "barely reaches"),
             _ => (Standing::Beyond, "misses"),
         };
-        let (expected, target) = (show_share(1.0 - lost), show_share(knob.target));
+        // Rounding must not show 100 %.
+        let (expected, target) = (show_share(1.0 - lost.max(1e-11)), show_share(knob.target));
         let mtbf = show_duration(from_seconds(self.model.mtbf(knob)));
         let text = format!("availability {expected} {word} the target {target} with a replica failing every {mtbf}");
         Finding { knob: Knob::Availability, standing, text }
@@ -170,7 +171,9 @@ impl<'a> Limits<'a> {
         let outage =
             knob.max_outage.map(|limit| Finding::of_time(Knob::RealTime, "failover", pause, "max_outage", limit));
         // A profile's mean stands in for the percentile until the setting has been tried.
-        let profiled = self.row(setting).map(|row| from_seconds(row.latency_us / 1e6));
+        let no_larger = self.rows.iter().filter(|row| row.style == setting.style && row.replicas <= setting.replicas);
+        let nearest = no_larger.max_by_key(|row| row.replicas);
+        let profiled = nearest.map(|row| from_seconds(row.latency_us / 1e6));
         let latency = self.latencies.at_least(setting, knob.percentile).or(profiled);
         outage.into_iter().chain(deadline(knob, "", latency)).collect()
     }

@@ -20,7 +20,7 @@ pub struct PlanRow {
     /// `None`, like `replicas`, when no contract can be met.
     pub style: Option<Style>,
     pub replicas: Option<u32>,
-    /// To three decimals. `None`, like the next two, without a row in the profile.
+    /// `None`, like the next two, without a row in the profile.
     pub cost: Option<f64>,
     pub latency_us: Option<f64>,
     pub bandwidth_mb_s: Option<f64>,
@@ -57,10 +57,6 @@ fn client_counts(knobs: &Knobs) -> Vec<u32> {
     knobs.scalability.as_ref().map_or(vec![0], |knob| knob.profile.client_counts())
 }
 
-fn rounded(cost: f64) -> f64 {
-    (cost * 1000.0).round() / 1000.0
-}
-
 /// One row for each number of clients in the profile.
 pub fn plan(policy: &Policy) -> Vec<PlanRow> {
     client_counts(&policy.knobs)
@@ -81,7 +77,7 @@ fn row(situation: &Situation) -> PlanRow {
         fallback: choice.contract.and_then(|index| policy.contracts().nth(index)?.0).map(str::to_owned),
         style: winner.map(|setting| setting.style),
         replicas: winner.map(|setting| setting.replicas),
-        cost: winner.and_then(|setting| limits.cost(setting)).map(rounded),
+        cost: winner.and_then(|setting| limits.cost(setting)),
         latency_us: measured.map(|row| row.latency_us),
         bandwidth_mb_s: measured.map(|row| row.bandwidth_mb_s),
         lost: losers(situation, &limits, winner),
@@ -109,7 +105,7 @@ fn losers(situation: &Situation, limits: &Limits, winner: Option<&Setting>) -> V
             replicas: row.replicas,
             latency_us: row.latency_us,
             bandwidth_mb_s: row.bandwidth_mb_s,
-            cost: rounded(cost),
+            cost,
             feasible: candidate.is_some_and(Candidate::fits),
             reason,
         }

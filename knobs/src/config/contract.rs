@@ -1,5 +1,7 @@
 //! A service's knobs, fallbacks and rules.
 
+use std::path::PathBuf;
+
 use super::service::time;
 use super::tree::{Node, Result, Table};
 use crate::words::fold;
@@ -10,6 +12,7 @@ use crate::{
 
 pub(super) const KNOB_KEYS: &[&str] = &["scalability", "availability", "real_time", "faults", "hold"];
 const FALLBACK_KEYS: &[&str] = &["name", "scalability", "availability", "real_time", "faults"];
+const SCALABILITY_KEYS: &[&str] = &["max_latency", "max_bandwidth", "latency_weight", "profile"];
 const RULE_KEYS: &[&str] = &["metric", "above", "below", "hold", "set"];
 const SET_KEYS: &[&str] = &[
     "style",
@@ -31,6 +34,12 @@ pub(super) fn read(service: &Table, policy: &mut Policy) -> Result<()> {
     }
     policy.rules = service.list("rule", |node| rule(node, policy))?;
     Ok(())
+}
+
+/// The file that the service's own `scalability` knob names.
+pub(super) fn profile_path(service: &Table) -> Result<Option<PathBuf>> {
+    let Some(knobs) = service.read("knobs", |node| node.table(KNOB_KEYS))? else { return Ok(None) };
+    knobs.read("scalability", |node| node.table(SCALABILITY_KEYS)?.blame("profile").path())
 }
 
 /// Holds those of `keys` that the table has.
@@ -64,7 +73,7 @@ fn knobs(table: &Table, profile: Option<&Profile>) -> Result<Knobs> {
 }
 
 fn scalability(node: &Node, inherited: Option<&Profile>) -> Result<Scalability> {
-    let table = node.table(&["max_latency", "max_bandwidth", "latency_weight", "profile"])?;
+    let table = node.table(SCALABILITY_KEYS)?;
     let max_latency = time(table.require("max_latency", "\"7ms\"")?)?;
     let max_bandwidth = table.require("max_bandwidth", "\"3MB/s\"")?.with(parse_bandwidth)?;
     if max_bandwidth <= 0.0 {
@@ -82,8 +91,11 @@ fn scalability(node: &Node, inherited: Option<&Profile>) -> Result<Scalability> 
 
 fn profile(node: &Node) -> Result<Profile> {
     let path = node.path()?;
+    if !node.source.with_profiles {
+        return Ok(Profile::default());
+    }
     if !path.exists() {
-        let message = format!("{} does not exist; run `mead profile` before you add this knob", path.display());
+        let message = format!("{} does not exist; run `mead profile` to measure it", path.display());
         return Err(node.error(message));
     }
     Profile::load(&path)

@@ -4,13 +4,14 @@ use std::path::Path;
 
 use super::tree::{Node, Result, Source};
 use super::{Config, EngineConfig, Service, service};
-use crate::{ConfigError, Delivery, EngineKind, StateSource};
+use crate::{ConfigError, Delivery, EngineKind, StateSource, text};
 
 pub(super) const KEYS: &[&str] = &["run_dir", "data_dir", "group", "engine", "service"];
 pub(super) const ENGINE_KEYS: &[&str] = &["kind", "address", "hosts", "key_file", "delivery"];
 
-pub(super) fn read(path: &Path, text: &str) -> Result<Config> {
-    let source = Source { path, text };
+pub(super) fn read(path: &Path, with_profiles: bool) -> Result<Config> {
+    let path = &std::path::absolute(path).map_err(|error| ConfigError::whole(path, error.to_string()))?;
+    let source = Source { path, text: &text::read(path)?, with_profiles };
     let root = source.parse()?;
     let top = Node::root(source, &root).table(KEYS)?;
     let engine = top.read("engine", engine)?.unwrap_or_default();

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 pub use endpoint::Endpoint;
 
 use crate::words::unknown;
-use crate::{ConfigError, Delivery, EngineKind, Policy, text};
+use crate::{ConfigError, Delivery, EngineKind, Policy};
 
 /// Where the keys of each table belong, for the message about one that stands elsewhere.
 const HOMES: &[(&str, &[&str])] = &[
@@ -81,6 +81,8 @@ pub struct Service {
     pub limits: Limits,
     /// Program and arguments to run when the contract changes.
     pub notify: Option<Vec<String>>,
+    /// The file that the `scalability` knob names.
+    pub profile: Option<PathBuf>,
 }
 
 /// How MEAD finds an object inside a replica.
@@ -112,8 +114,12 @@ impl Default for Limits {
 impl Config {
     /// Reads and checks a file, and the profiles that it names.
     pub fn load(path: &Path) -> Result<Config, ConfigError> {
-        let path = std::path::absolute(path).map_err(|error| ConfigError::whole(path, error.to_string()))?;
-        file::read(&path, &text::read(&path)?)
+        file::read(path, true)
+    }
+
+    /// Like [`Config::load`], but leaves every profile empty, for the command that is about to measure one.
+    pub fn load_without_profiles(path: &Path) -> Result<Config, ConfigError> {
+        file::read(path, false)
     }
 
     /// The service of that name, or a message with the nearest one.
@@ -144,6 +150,7 @@ impl Service {
             shared_identity: true,
             limits: Limits::default(),
             notify: None,
+            profile: None,
         }
     }
 }

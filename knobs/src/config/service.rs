@@ -43,6 +43,7 @@ pub(super) fn read(name: &str, node: &Node, earlier: &[Service]) -> Result<Servi
         shared_identity: table.read("identity", |node| node.either("identity", ["shared", "own"]))?.unwrap_or(true),
         limits: limits(&table)?,
         notify: table.read("notify", notify)?,
+        profile: contract::profile_path(&table)?,
     })
 }
 

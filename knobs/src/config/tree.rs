@@ -16,6 +16,8 @@ pub(super) type Result<T> = std::result::Result<T, ConfigError>;
 pub(super) struct Source<'a> {
     pub path: &'a Path,
     pub text: &'a str,
+    /// Whether the profiles that the file names are read, or taken to be empty.
+    pub with_profiles: bool,
 }
 
 impl<'a> Source<'a> {
@@ -46,7 +48,7 @@ impl<'a> Source<'a> {
 /// One value of the file.
 #[derive(Clone)]
 pub(super) struct Node<'a> {
-    source: Source<'a>,
+    pub source: Source<'a>,
     key: String,
     key_offset: usize,
     value: &'a Spanned<DeValue<'a>>,

@@ -80,7 +80,10 @@ impl Notation {
             Marks::None => '.',
             Marks::Decimal(mark) => mark,
             Marks::Unclear(mark) => self.settle(mark).ok_or_else(|| {
-                format!("{cell:?} is ambiguous: \"{mark}\" could mark decimals or thousands; use one decimal mark throughout and no grouping")
+                format!(
+                    "{cell:?} is ambiguous: \"{mark}\" could mark decimals or thousands; \
+                     use one decimal mark throughout and no grouping"
+                )
             })?,
         };
         value(cell, decimal).ok_or_else(|| format!("{cell:?} is not a number of zero or more"))

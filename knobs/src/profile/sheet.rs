@@ -31,11 +31,19 @@ fn split(text: &str, delimiter: u8) -> Vec<Line> {
         // A record's position is before the empty lines that the reader skipped.
         let skipped = text.as_bytes()[start.byte() as usize..].iter().take_while(|byte| **byte == b'\n').count();
         let cells: Vec<String> = record.iter().map(clean).collect();
-        let first = cells.iter().find(|cell| !cell.is_empty())?;
-        (!first.starts_with('#')).then(|| Line { number: start.line() as usize + skipped, cells })
+        (!is_blank_or_comment(&cells)).then(|| Line { number: start.line() as usize + skipped, cells })
     };
     // Valid text in memory with rows of any length gives the reader nothing to fail on.
     reader.into_records().flatten().filter_map(line).collect()
+}
+
+/// A row that starts with a spreadsheet's `#N/A` or `####` is not a comment, and must not vanish.
+fn is_blank_or_comment(cells: &[String]) -> bool {
+    let mut filled = cells.iter().filter(|cell| !cell.is_empty());
+    filled.next().is_none_or(|first| {
+        let starts_comment = |rest: &str| rest.starts_with(|c: char| c == ' ' || c.is_ascii_digit());
+        first.strip_prefix('#').is_some_and(|rest| starts_comment(rest) || filled.next().is_none())
+    })
 }
 
 /// Removes padding, and the `'` or `="…"` with which spreadsheets keep a cell as text.
@@ -127,7 +135,8 @@ impl Rows<'_> {
         let width = self.header.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
         if let Some(extra) = (width..line.cells.len()).find(|at| !line.cells[*at].is_empty()) {
             let message = format!(
-                "{:?} is beyond the last heading; if a comma marks decimals, write a point or separate cells with \";\"",
+                "{:?} is beyond the last heading; \
+                 if a comma marks decimals, write a point or separate cells with \";\"",
                 line.cells[extra]
             );
             return Err(ConfigError::at(self.path, (line.number, extra + 1), "", message));
