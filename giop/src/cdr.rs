@@ -138,6 +138,13 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Whether the next `count` primitives of `width` bytes all lie in the current fragment.
+    pub fn fragment_holds(&self, width: usize, count: usize) -> bool {
+        let mut ahead = self.clone();
+        ahead.align(width);
+        count <= (ahead.end - ahead.at) / width
+    }
+
     /// Hands `count` primitives of `width` bytes to `each`, in the sender's byte order, a fragment's worth at a time.
     #[inline]
     pub fn primitives(&mut self, width: usize, mut count: usize, mut each: impl FnMut(&'a [u8])) -> Result<(), Error> {

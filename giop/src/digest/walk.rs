@@ -120,6 +120,11 @@ impl<'h> Walk<'h> {
 
     #[inline]
     pub fn primitives(&mut self, input: &mut Reader<'_>, width: usize, count: u32) -> Result<(), Untyped> {
+        // When such an array runs into the next 1.1 fragment, the specification pads it there and omniORB does not.
+        // A wrong guess could take padding for a value.
+        if width == 8 && self.version == Version::V1_1 && !input.fragment_holds(width, count as usize) {
+            return Err(Untyped);
+        }
         if width == 1 || input.is_little_endian() {
             Ok(input.primitives(width, count as usize, |run| self.hasher.write(run))?)
         } else {

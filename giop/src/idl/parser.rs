@@ -65,13 +65,14 @@ impl<'f> Parser<'f> {
     /// Reads `{ item... }` inside the scope of `name`.
     pub fn block(&mut self, name: &str, scope: ScopeId, mut item: impl FnMut(&mut Self) -> Parsed) -> Parsed {
         self.tokens.enter()?;
+        let opened = self.tokens.place();
         self.tokens.expect("{")?;
         let inner_path = self.path_of(name);
         let outer = (mem::replace(&mut self.scope, scope), mem::replace(&mut self.path, inner_path));
         self.apply_directives();
         while !self.tokens.take("}") {
             if self.tokens.at_end() {
-                return Err(self.tokens.expected(&format!("the `}}` that closes `{name}`")));
+                return Err(opened.error(format!("no `}}` closes `{name}`")));
             }
             item(self)?;
             self.apply_directives();
