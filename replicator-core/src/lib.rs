@@ -1,1 +1,22 @@
 //! The caller and replica state machines of MEAD, without I/O.
+//!
+//! Both take an event and the time, and queue actions for whoever drives them: the runtime or the simulator.
+
+#![forbid(unsafe_code)]
+
+pub mod caller;
+mod checkpoint;
+mod history;
+mod ids;
+mod ledger;
+mod memory;
+pub mod replica;
+pub mod report;
+mod roster;
+mod store;
+mod tally;
+pub mod wire;
+
+pub use ids::{CallId, Cause, ConnId, Identity, Index, Member, Now, Tip, Token, View};
+pub use memory::MemoryStore;
+pub use store::{Claim, Store, StoreError, Stored};

@@ -1,0 +1,139 @@
+//! What the log says so far, apart from the server's own state. It is a pure fold over the entries.
+
+use crate::ids::{CallId, Cause, ConnId, Identity, Token};
+use crate::wire::{Entry, Logged, OutKey, Seen, Target};
+use bytes::Bytes;
+use giop::Kind;
+use knobs::{Overrides, Policy, Setting, StateSource};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+
+const MAX_DECISIONS: usize = 32;
+const MAX_SET_ASIDE: usize = 1024;
+const MAX_START_UP_CALLS: usize = 4096;
+const MAX_TARGETS: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Connection {
+    pub caller: Token,
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+    /// The number of its last logged request.
+    pub last: u64,
+    /// The highest number whose reply the client has seen.
+    pub answered: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Decision {
+    /// Nanoseconds since the Unix epoch.
+    pub time: u64,
+    pub change: String,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ledger {
+    pub identity: Option<Identity>,
+    pub policy: Policy,
+    pub overrides: Overrides,
+    pub setting: Setting,
+    pub decisions: VecDeque<Decision>,
+    pub connections: BTreeMap<ConnId, Connection>,
+    pub requests: u64,
+    /// The time of the last request. It never goes back, whatever the callers' clocks do.
+    pub clock: u64,
+    pub full: bool,
+    pub set_aside: VecDeque<(CallId, String)>,
+    /// A new replica needs these even after a checkpoint has replaced the log.
+    pub start_up: BTreeMap<OutKey, Bytes>,
+    /// Addresses known to speak GIOP, so that a replay need not connect to them.
+    pub targets: BTreeSet<SocketAddr>,
+    pub drained: BTreeSet<String>,
+}
+
+impl Ledger {
+    pub fn apply(&mut self, logged: &Logged) {
+        match logged {
+            Logged::Request(request) => {
+                self.requests += u64::from(request.message.kind() == Kind::Request);
+                self.clock = request.time.max(self.clock);
+                self.advance(request.id.conn, Some(request.id.number), &request.seen);
+            }
+            Logged::Entry(entry) => self.apply_entry(entry),
+        }
+    }
+
+    fn apply_entry(&mut self, entry: &Entry) {
+        match entry {
+            Entry::Epoch { .. } => {}
+            Entry::Birth(identity) => {
+                self.identity = Some(*identity);
+                self.clock = identity.birth;
+            }
+            Entry::Policy(policy) => {
+                self.policy = (**policy).clone();
+                if self.requests == 0 && self.decisions.is_empty() {
+                    self.setting = policy.setting.clone();
+                }
+            }
+            Entry::Overrides(overrides) => self.overrides = overrides.clone(),
+            Entry::Setting { setting, reason, time } => {
+                self.record(*time, self.setting.describe_change(setting), reason);
+                self.setting = setting.clone();
+            }
+            Entry::Remark { change, reason, time } => self.record(*time, change.clone(), reason),
+            &Entry::Open { conn, caller, peer, local } => {
+                self.connections.insert(conn, Connection { caller, peer, local, last: 0, answered: 0 });
+            }
+            Entry::Seen { conn, seen } => self.advance(*conn, None, seen),
+            Entry::Close { conn, .. } => drop(self.connections.remove(conn)),
+            Entry::Refused { id, seen } => self.advance(id.conn, Some(id.number), seen),
+            Entry::Full(full) => self.full = *full,
+            Entry::SetAside { id, operation } => {
+                push_bounded(&mut self.set_aside, (*id, operation.clone()), MAX_SET_ASIDE);
+            }
+            Entry::Claim { target: Target::Plain(address), .. } if self.targets.len() < MAX_TARGETS => {
+                self.targets.insert(*address);
+            }
+            Entry::Claim { .. } => {}
+            Entry::Answer { key, reply } => {
+                let outlives_log = key.cause == Cause::StartUp && self.policy.state != StateSource::Replay;
+                if outlives_log && self.start_up.len() < MAX_START_UP_CALLS {
+                    self.start_up.entry(key.clone()).or_insert_with(|| reply.clone());
+                }
+            }
+            Entry::Drain { host, drained: true } => drop(self.drained.insert(host.clone())),
+            Entry::Drain { host, drained: false } => drop(self.drained.remove(host)),
+        }
+    }
+
+    fn advance(&mut self, conn: ConnId, number: Option<u64>, seen: &[Seen]) {
+        if let Some(connection) = self.connections.get_mut(&conn) {
+            connection.last = number.unwrap_or(connection.last);
+            connection.answered = seen.iter().fold(connection.answered, |most, seen| most.max(seen.number));
+        }
+    }
+
+    fn record(&mut self, time: u64, change: String, reason: &str) {
+        push_bounded(&mut self.decisions, Decision { time, change, reason: reason.to_owned() }, MAX_DECISIONS);
+    }
+
+    /// Whether a client is known to have seen the reply to this request or to a later one of its connection.
+    pub fn is_answered(&self, id: CallId) -> bool {
+        self.connections.get(&id.conn).is_some_and(|connection| connection.answered >= id.number)
+    }
+
+    pub fn is_set_aside(&self, id: CallId) -> bool {
+        self.set_aside.iter().any(|(aside, _)| *aside == id)
+    }
+}
+
+pub fn push_bounded<T>(queue: &mut VecDeque<T>, item: T, most: usize) {
+    if queue.len() >= most {
+        queue.pop_front();
+    }
+    queue.push_back(item);
+}
