@@ -3,10 +3,17 @@
 //! [`open`] gives an [`Engine`]: one membership of one group. After `fork`, the child must forget its engines
 //! rather than use or drop them; it inherits no membership.
 
+mod bell;
+mod corosync;
+mod daemon;
 pub mod descriptor;
 mod engine;
+pub mod frame;
+mod futex;
 mod local;
 mod options;
+mod spread;
+mod stall;
 pub mod thread;
 
 pub use engine::{Bell, Cause, Engine, Event, Hint, MemberId, Seat, View, Wake, Woken};
@@ -19,6 +26,9 @@ pub fn open(options: &Options) -> Result<Box<dyn Engine>, Error> {
     }
     match &options.kind {
         Kind::Local { dir, mode } => Ok(Box::new(local::Local::open(dir, *mode, &options.group, options.seat)?)),
-        Kind::Spread { .. } | Kind::Corosync => Err(Error::Start(std::io::ErrorKind::Unsupported.into())),
+        Kind::Spread { address, delivery } => {
+            Ok(Box::new(daemon::Remote::start(options, spread::Spread::new(options, address, *delivery)?)?))
+        }
+        Kind::Corosync => Ok(Box::new(daemon::Remote::start(options, corosync::Corosync::new(options))?)),
     }
 }

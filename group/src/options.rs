@@ -49,6 +49,8 @@ pub enum Error {
     Locked(PathBuf),
     #[error("all {seats} seats for a {seat:?} in {path} are taken: end some of the processes that hold them")]
     Full { path: PathBuf, seat: Seat, seats: usize },
+    #[error(transparent)]
+    Address(spread_client::Error),
     #[error("cannot start the engine: {0}")]
     Start(#[source] io::Error),
 }

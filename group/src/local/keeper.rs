@@ -3,11 +3,11 @@
 //! It also turns the deaths of others into leaves, frees their slots, and is the engine's timer.
 
 use super::folder::{Fifo, Folder};
-use super::futex::RobustList;
+use super::life::RobustList;
 use super::mailbox::Mailbox;
 use super::mapping::Mapping;
-use super::stall::Stall;
 use super::table::{READERS, Table, slots_for};
+use crate::stall::{PATIENCE, Stall};
 use crate::{Error, Seat};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
@@ -112,7 +112,7 @@ fn move_out(folder: &Folder, list: &RobustList, slot: usize) {
 fn claim(folder: &Folder, list: &RobustList, seat: Seat) -> Result<usize, Error> {
     let table = &folder.table;
     let mut stalls = [Stall::default(); READERS];
-    let deadline = Instant::now() + 5 * super::PATIENCE;
+    let deadline = Instant::now() + 5 * PATIENCE;
     loop {
         sweep(folder, list, table.used_slots());
         for slot in slots_for(seat).filter(|&slot| table.slots[slot].life.is_free()) {
@@ -125,8 +125,7 @@ fn claim(folder: &Folder, list: &RobustList, seat: Seat) -> Result<usize, Error>
         match slots_for(seat).find(|&slot| table.slots[slot].life.is_dead()) {
             Some(slot) if Instant::now() < deadline => {
                 for reader in table.readers_behind(slot) {
-                    if stalls[reader.slot].observe(table.cursor(reader.slot)) >= super::PATIENCE && table.remove(reader)
-                    {
+                    if stalls[reader.slot].observe(table.cursor(reader.slot)) >= PATIENCE && table.remove(reader) {
                         folder.ring_readers();
                     }
                 }

@@ -1,10 +1,9 @@
 //! A member's own file: how to wake it, the records that it published, and the direct messages for it.
 
-use super::bell::Places;
 use super::chunk::Ring;
-use super::mapping::Shared;
+use super::mapping::{Mapping, Shared};
 use super::table::{Line, READERS};
-use crate::{Hint, Wake};
+use crate::bell::Places;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
@@ -22,7 +21,6 @@ pub struct LaneEnds {
 
 #[repr(C)]
 pub struct Mailbox {
-    wake: AtomicU32,
     /// A bit for each lane that has been allocated. The others are holes in the file and must not be touched.
     pub open_lanes: AtomicU32,
     /// How often the descriptor has been cleared, and one more than that count when it was last rung.
@@ -37,20 +35,15 @@ pub struct Mailbox {
 // SAFETY: it consists of atomic integers and of bytes in cells.
 unsafe impl Shared for Mailbox {}
 
+impl AsRef<Places> for Mapping<Mailbox> {
+    fn as_ref(&self) -> &Places {
+        &self.places
+    }
+}
+
 impl Mailbox {
     pub const fn lane_offset(lane: usize) -> usize {
         offset_of!(Self, lanes) + lane * LANE
-    }
-
-    pub fn set_wake(&self, wake: Wake) {
-        self.wake.store(wake as u32, SeqCst);
-    }
-
-    /// Wakes the thread that waits for a message, and says whether the descriptor has to be rung instead.
-    pub fn announce(&self, hint: Option<Hint>) -> bool {
-        let Some(hint) = hint else { return true };
-        let wake = self.wake.load(SeqCst);
-        wake != Wake::Never as u32 && !self.places.ring(hint.channel, Some(hint.serial)) && wake == Wake::Always as u32
     }
 
     /// Runs `write` unless the descriptor is readable already. The note comes after the write, so that a sender who

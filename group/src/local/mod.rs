@@ -4,20 +4,19 @@
 //! compare-and-swap. Before that nobody sees the record and after it everybody does, so a process may be killed or
 //! stopped at any instruction. Joins and leaves are entries in the same order, which gives every reader the same views.
 
-mod bell;
 mod chunk;
 mod direct;
 mod folder;
-mod futex;
 mod keeper;
+mod life;
 mod mailbox;
 mod mapping;
 mod peers;
 mod publisher;
-mod stall;
 mod subscriber;
 mod table;
 
+use crate::bell::BellOf;
 use crate::{Bell, Engine, Error, Event, Hint, MemberId, Seat, Wake};
 use bytes::Bytes;
 use direct::{Incoming, Outgoing};
@@ -33,7 +32,6 @@ use std::time::{Duration, Instant};
 use subscriber::Subscriber;
 use table::{Damaged, Member};
 
-const PATIENCE: Duration = Duration::from_secs(1);
 /// The pause before joining again after a fault that may well recur.
 const BACK_OFF: Duration = Duration::from_millis(500);
 
@@ -220,7 +218,7 @@ impl Engine for Local {
     }
 
     fn set_wake(&mut self, wake: Wake) {
-        self.keeper.tenancy.mailbox.set_wake(wake);
+        self.keeper.tenancy.mailbox.places.set_wake(wake);
     }
 
     fn set_patience(&mut self, patience: Duration) {
@@ -228,7 +226,7 @@ impl Engine for Local {
     }
 
     fn bell(&self) -> Option<Arc<dyn Bell>> {
-        Some(self.keeper.tenancy.mailbox.clone())
+        Some(Arc::new(BellOf(self.keeper.tenancy.mailbox.clone())))
     }
 }
 

@@ -6,9 +6,9 @@ use super::folder::Folder;
 use super::mailbox::{Mailbox, OUTBOX};
 use super::mapping::Mapping;
 use super::peers::Peers;
-use super::stall::Stall;
 use super::table::{Entry, Member, READERS, Tail, WINDOW};
 use crate::Hint;
+use crate::stall::{PATIENCE, Stall};
 use bytes::Bytes;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -54,7 +54,7 @@ impl Publisher {
             folder,
             mailbox,
             slot,
-            patience: super::PATIENCE,
+            patience: PATIENCE,
             readers: Vec::new(),
             readers_at: None,
             newcomer: false,

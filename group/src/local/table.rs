@@ -3,7 +3,7 @@
 //! Every change takes effect by one compare-and-swap on the ring. Whoever appends first completes the entry before,
 //! so the slots are exact for the position that it then wins, whatever became of that entry's author.
 
-use super::futex::Life;
+use super::life::Life;
 use super::mapping::Shared;
 use crate::{MemberId, Seat};
 use std::ops::Range;

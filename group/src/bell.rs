@@ -1,9 +1,7 @@
 //! The words on which a member's threads sleep, one for each channel that is waited on.
 
-use super::futex;
-use super::mailbox::Mailbox;
-use super::mapping::Mapping;
-use crate::{Bell, Hint, Woken};
+use crate::{Bell, Hint, Wake, Woken, futex};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -27,15 +25,40 @@ struct Place {
 }
 
 #[repr(C)]
-pub struct Places([Place; 1 << PLACE_BITS]);
+pub struct Places {
+    /// A [`Wake`], of which `Always` is zero.
+    wake: AtomicU32,
+    places: [Place; 1 << PLACE_BITS],
+}
 
 impl Places {
+    /// Built on the heap, since the caller's stack may be smaller than it.
+    pub fn shared() -> Arc<Self> {
+        let mut places = Box::<Self>::new_uninit();
+        // SAFETY: it consists of atomic integers, for which zero is a valid value.
+        unsafe {
+            places.as_mut_ptr().write_bytes(0, 1);
+            places.assume_init().into()
+        }
+    }
+
+    pub fn set_wake(&self, wake: Wake) {
+        self.wake.store(wake as u32, SeqCst);
+    }
+
+    /// Wakes the thread that waits for a message, and says whether the descriptor has to be rung instead.
+    pub fn announce(&self, hint: Option<Hint>) -> bool {
+        let Some(hint) = hint else { return true };
+        let wake = self.wake.load(SeqCst);
+        wake != Wake::Never as u32 && !self.ring(hint.channel, Some(hint.serial)) && wake == Wake::Always as u32
+    }
+
     fn place(&self, channel: u64) -> &Place {
-        &self.0[(channel.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - PLACE_BITS)) as usize]
+        &self.places[(channel.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - PLACE_BITS)) as usize]
     }
 
     /// Wakes the channel's waiter unless it waits for a later serial. False if there is no waiter.
-    pub fn ring(&self, channel: u64, serial: Option<u32>) -> bool {
+    fn ring(&self, channel: u64, serial: Option<u32>) -> bool {
         let place = self.place(channel);
         loop {
             let word = place.word.load(SeqCst);
@@ -57,9 +80,24 @@ impl Places {
     }
 }
 
-impl Bell for Mapping<Mailbox> {
+impl AsRef<Places> for Places {
+    fn as_ref(&self) -> &Places {
+        self
+    }
+}
+
+/// The bell of whatever holds the places.
+pub struct BellOf<T>(pub Arc<T>);
+
+impl<T: AsRef<Places>> BellOf<T> {
+    fn places(&self) -> &Places {
+        T::as_ref(&self.0)
+    }
+}
+
+impl<T: AsRef<Places> + Send + Sync> Bell for BellOf<T> {
     fn reserve(&self, from: Hint) -> bool {
-        let place = self.places.place(from.channel);
+        let place = self.places().place(from.channel);
         let word = place.word.load(SeqCst);
         let taken = word.wrapping_add(TICKET) | TAKEN;
         if word & TAKEN != 0 || place.word.compare_exchange(word, taken, SeqCst, SeqCst).is_err() {
@@ -72,7 +110,7 @@ impl Bell for Mapping<Mailbox> {
     }
 
     fn wait(&self, channel: u64, timeout: Option<Duration>) -> Woken {
-        let place = self.places.place(channel);
+        let place = self.places().place(channel);
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
             let word = place.word.fetch_or(ASLEEP, SeqCst) | ASLEEP;
@@ -90,14 +128,14 @@ impl Bell for Mapping<Mailbox> {
     }
 
     fn is_rung(&self, channel: u64) -> bool {
-        self.places.place(channel).word.load(SeqCst) & RUNG != 0
+        self.places().place(channel).word.load(SeqCst) & RUNG != 0
     }
 
     fn release(&self, channel: u64) {
-        self.places.place(channel).word.fetch_and(!(TICKET - 1), SeqCst);
+        self.places().place(channel).word.fetch_and(!(TICKET - 1), SeqCst);
     }
 
     fn ring(&self, channel: u64) {
-        self.places.ring(channel, None);
+        self.places().ring(channel, None);
     }
 }

@@ -2,6 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+/// How long a reader may hold up a writer, unless the engine is told otherwise.
+pub const PATIENCE: Duration = Duration::from_secs(1);
+
 /// A longer gap between looks means that the watcher itself did not run, which is not the receiver's fault.
 const LONGEST_GAP: Duration = Duration::from_millis(250);
 

@@ -1,0 +1,255 @@
+//! Queued messages, packed or split into frames at a pace that their receivers keep up with.
+//!
+//! Neither daemon slows a sender for a receiver's sake: Spread disconnects the receiver, and Corosync grows without
+//! bound. So receivers acknowledge frames, and a sender stays within a window, for as long as its patience lasts.
+
+use super::link::Change;
+use crate::frame::{Item, Route};
+use crate::stall::{PATIENCE, Stall};
+use crate::{Cause, Hint, MemberId};
+use bytes::Bytes;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+/// Bytes of items in a frame, well within Spread's limit.
+pub const FRAME: usize = 128 * 1024;
+const WINDOW: u64 = 96;
+const PROBE_EVERY: u64 = 32;
+
+enum Progress {
+    New,
+    /// This many bytes have gone out in parts.
+    Split(usize),
+    /// A split record counts only if no reader joined meanwhile, which shows when its end comes back.
+    Ended,
+}
+
+struct Queued {
+    head: Bytes,
+    body: Bytes,
+    hint: Option<Hint>,
+    progress: Progress,
+}
+
+impl Queued {
+    fn length(&self) -> usize {
+        self.head.len() + self.body.len()
+    }
+
+    /// Up to `limit` bytes from `start` on.
+    fn piece(&self, start: usize, limit: usize) -> Bytes {
+        let end = self.length().min(start + limit);
+        match start.checked_sub(self.head.len()) {
+            Some(start) => self.body.slice(start..end - self.head.len()),
+            None if end <= self.head.len() => self.head.slice(start..end),
+            None => [&self.head[start..], &self.body[..end - self.head.len()]].concat().into(),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<Queued>,
+    bytes: usize,
+    frames: u64,
+}
+
+impl Queue {
+    fn push(&mut self, head: &[u8], body: &Bytes, hint: Option<Hint>) {
+        self.bytes += head.len() + body.len();
+        let head = Bytes::copy_from_slice(head);
+        self.messages.push_back(Queued { head, body: body.clone(), hint, progress: Progress::New });
+    }
+
+    fn pop(&mut self) {
+        self.bytes -= self.messages.pop_front().map_or(0, |message| message.length());
+    }
+
+    /// The next frame. `route` says where a whole message with this hint goes; the frame holds one route's only.
+    fn next(&mut self, route: impl Fn(Option<Hint>) -> Route) -> Option<(Route, Vec<Item>)> {
+        let first = self.messages.front_mut()?;
+        let (length, ordered) = (first.length(), route(None));
+        let is_record = ordered == Route::Readers;
+        let bounds = if is_record { Route::Everyone } else { ordered };
+        let (chosen, mut items) = match first.progress {
+            Progress::New if length + Item::OVERHEAD <= FRAME => {
+                let chosen = route(first.hint);
+                (chosen, self.pack(|hint| route(hint) == chosen))
+            }
+            Progress::New => {
+                first.progress = Progress::Split(0);
+                return Some((bounds, vec![Item::Begin]));
+            }
+            Progress::Split(sent) if sent < length => {
+                first.progress = Progress::Split(sent + FRAME);
+                (ordered, vec![Item::Part(first.piece(sent, FRAME))])
+            }
+            Progress::Split(_) => {
+                let end = Item::End { hint: first.hint, length: length as u64 };
+                first.progress = Progress::Ended;
+                if !is_record {
+                    self.pop();
+                }
+                return Some((bounds, vec![end]));
+            }
+            Progress::Ended => return None,
+        };
+        self.frames += 1;
+        if self.frames.is_multiple_of(PROBE_EVERY) {
+            items.push(Item::Probe(self.frames));
+        }
+        Some((chosen, items))
+    }
+
+    fn pack(&mut self, belongs: impl Fn(Option<Hint>) -> bool) -> Vec<Item> {
+        let (mut items, mut size) = (Vec::new(), 0);
+        while let Some(next) = self.messages.front() {
+            size += next.length() + Item::OVERHEAD;
+            if size > FRAME || !belongs(next.hint) {
+                break;
+            }
+            items.push(Item::Whole { hint: next.hint, bytes: next.piece(0, FRAME) });
+            self.pop();
+        }
+        items
+    }
+}
+
+/// How far one receiver has come.
+#[derive(Default)]
+struct Credit {
+    acknowledged: u64,
+    stall: Stall,
+    /// It outlasted the sender's patience, and is left to the daemon until it acknowledges again.
+    is_excused: bool,
+}
+
+impl Credit {
+    fn at(acknowledged: u64) -> Self {
+        Self { acknowledged, ..Self::default() }
+    }
+
+    fn holds_up(&mut self, frames: u64, patience: Duration) -> bool {
+        if self.is_excused || frames.saturating_sub(self.acknowledged) < WINDOW {
+            return false;
+        }
+        self.is_excused = self.stall.observe(self.acknowledged) >= patience;
+        !self.is_excused
+    }
+}
+
+pub struct Outbound {
+    me: MemberId,
+    relaxes_order: bool,
+    pub patience: Duration,
+    records: Queue,
+    readers: BTreeMap<MemberId, Credit>,
+    directs: BTreeMap<MemberId, (Queue, Credit)>,
+    /// The receivers for whom direct messages wait, in the order of their turns.
+    turns: VecDeque<MemberId>,
+    records_first: bool,
+}
+
+impl Outbound {
+    pub fn new(me: MemberId, relaxes_order: bool) -> Self {
+        Self {
+            me,
+            relaxes_order,
+            patience: PATIENCE,
+            records: Queue::default(),
+            readers: BTreeMap::new(),
+            directs: BTreeMap::new(),
+            turns: VecDeque::new(),
+            records_first: false,
+        }
+    }
+
+    pub fn publish(&mut self, head: &[u8], body: &Bytes, hint: Option<Hint>) {
+        self.records.push(head, body, hint);
+    }
+
+    pub fn send(&mut self, to: MemberId, head: &[u8], body: &Bytes, hint: Option<Hint>) {
+        let (queue, _) = self.directs.entry(to).or_default();
+        if queue.messages.is_empty() {
+            self.turns.push_back(to);
+        }
+        queue.push(head, body, hint);
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.records.bytes
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.records.messages.is_empty() && self.turns.is_empty()
+    }
+
+    pub fn change(&mut self, change: &Change) {
+        let stays =
+            |member: &MemberId| change.members.binary_search(member).is_ok() && !change.arrived.contains(member);
+        self.readers.retain(|member, _| stays(member));
+        self.directs.retain(|member, _| stays(member));
+        self.turns.retain(stays);
+        if change.cause == Cause::Network {
+            // Probes and their answers may have been lost.
+            self.readers.values_mut().for_each(|credit| *credit = Credit::at(self.records.frames));
+            self.directs.values_mut().for_each(|(queue, credit)| *credit = Credit::at(queue.frames));
+        }
+    }
+
+    pub fn note_reader(&mut self, reader: MemberId) {
+        self.readers.entry(reader).or_insert_with(|| Credit::at(self.records.frames));
+    }
+
+    pub fn acknowledge(&mut self, from: MemberId, direct: bool, frames: u64) {
+        let credit =
+            if direct { self.directs.get_mut(&from).map(|lane| &mut lane.1) } else { self.readers.get_mut(&from) };
+        if let Some(credit) = credit {
+            *credit = Credit::at(credit.acknowledged.max(frames));
+        }
+    }
+
+    /// The end of this member's split record has come back, and the readers took it or did not.
+    pub fn settle(&mut self, was_taken: bool) {
+        match self.records.messages.front_mut() {
+            Some(Queued { progress: Progress::Ended, .. }) if was_taken => self.records.pop(),
+            Some(Queued { progress: progress @ Progress::Ended, .. }) => *progress = Progress::New,
+            _ => {}
+        }
+    }
+
+    pub fn next(&mut self) -> Option<(Route, Vec<Item>)> {
+        self.records_first = !self.records_first;
+        match self.records_first {
+            true => self.next_records().or_else(|| self.next_directs()),
+            false => self.next_directs().or_else(|| self.next_records()),
+        }
+    }
+
+    fn next_records(&mut self) -> Option<(Route, Vec<Item>)> {
+        self.records.messages.front()?;
+        let mut is_held_up = false;
+        for (&reader, credit) in &mut self.readers {
+            // Only a stalled daemon keeps a member from answering itself, and more frames would not help that.
+            let patience = if reader == self.me { Duration::MAX } else { self.patience };
+            is_held_up |= credit.holds_up(self.records.frames, patience);
+        }
+        let relaxes = self.relaxes_order;
+        let route =
+            |hint: Option<Hint>| if relaxes && hint.is_some() { Route::ReadersUnordered } else { Route::Readers };
+        if is_held_up { None } else { self.records.next(route) }
+    }
+
+    fn next_directs(&mut self) -> Option<(Route, Vec<Item>)> {
+        (0..self.turns.len()).find_map(|_| {
+            let to = self.turns.pop_front()?;
+            let (queue, credit) = self.directs.get_mut(&to)?;
+            let frame =
+                if credit.holds_up(queue.frames, self.patience) { None } else { queue.next(|_| Route::Direct(to)) };
+            if !queue.messages.is_empty() {
+                self.turns.push_back(to);
+            }
+            frame
+        })
+    }
+}
