@@ -38,24 +38,28 @@ pub fn all_kept() -> impl Iterator<Item = RawFd> {
     })
 }
 
+/// Moves a descriptor out of the host program's way and marks it. Unmark it before closing it, as [`Kept`] does.
+pub fn keep(low: OwnedFd) -> OwnedFd {
+    // Above `FD_SETSIZE` if the limit allows, since `select` can use only the numbers below.
+    let high = [1024, 512, 64].into_iter().find_map(|floor| {
+        // SAFETY: `low` is open, and a successful call returns a new descriptor that nobody else owns.
+        unsafe {
+            let fd = libc::fcntl(low.as_raw_fd(), libc::F_DUPFD_CLOEXEC, floor);
+            (fd >= 0).then(|| OwnedFd::from_raw_fd(fd))
+        }
+    });
+    let fd = high.unwrap_or(low);
+    mark(fd.as_raw_fd(), true);
+    fd
+}
+
 /// A file or socket that was moved out of the host program's way and is marked as MEAD's while it lives.
 #[derive(Debug)]
 pub struct Kept<T: AsRawFd>(T);
 
 impl<T: AsRawFd + From<OwnedFd> + Into<OwnedFd>> Kept<T> {
     pub fn new(inner: T) -> Self {
-        let low: OwnedFd = inner.into();
-        // Above `FD_SETSIZE` if the limit allows, since `select` can use only the numbers below.
-        let high = [1024, 512, 64].into_iter().find_map(|floor| {
-            // SAFETY: `low` is open, and a successful call returns a new descriptor that nobody else owns.
-            unsafe {
-                let fd = libc::fcntl(low.as_raw_fd(), libc::F_DUPFD_CLOEXEC, floor);
-                (fd >= 0).then(|| OwnedFd::from_raw_fd(fd))
-            }
-        });
-        let fd = high.unwrap_or(low);
-        mark(fd.as_raw_fd(), true);
-        Self(T::from(fd))
+        Self(T::from(keep(inner.into())))
     }
 }
 

@@ -82,7 +82,8 @@ pub enum Woken {
 
 /// Lets a thread sleep on the engine itself, so that no other thread stands between it and the sender.
 ///
-/// The order is: `reserve`, one more `Engine::poll` until it is empty, `wait`, `release`.
+/// The order is: `reserve`, one more `Engine::poll` until it is empty, `wait`, `release`. Then poll until empty again,
+/// even if there was no `wait`: what rang the channel has woken nobody else.
 pub trait Bell: Send + Sync {
     /// Claims the hint's channel for this thread. False if another thread holds the place.
     fn reserve(&self, from: Hint) -> bool;

@@ -60,7 +60,7 @@ pub enum Item {
         member: MemberId,
         session: u64,
     },
-    /// Asks for an `Ack` of how many frames the sender has sent on this route.
+    /// Asks for an `Ack` of how many frames the sender has sent on this route, large ones counting as several.
     Probe(u64),
     Ack {
         direct: bool,

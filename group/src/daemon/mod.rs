@@ -30,8 +30,8 @@ const STACK: usize = 4 << 20;
 const BURST: usize = 4;
 /// Unread bytes at which the descriptor is rung whatever the member's [`Wake`].
 const PILE: usize = 256 * 1024;
-/// How long dropping an engine waits for its last messages to go out.
-const LINGER: Duration = Duration::from_millis(500);
+/// The longest that dropping an engine waits for its last messages to go out.
+const LINGER: Duration = Duration::from_secs(5);
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -226,6 +226,9 @@ impl Drop for Remote {
         self.shared.close_by.get_or_init(|| Instant::now() + LINGER);
         self.shared.work.raise();
         // Not a join: a stalled daemon can hold the worker for ever.
-        let _ = self.ended.recv_timeout(LINGER);
+        let is_member = lock(&self.shared.state).session.is_some();
+        if is_member {
+            let _ = self.ended.recv_timeout(LINGER);
+        }
     }
 }

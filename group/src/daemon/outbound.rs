@@ -13,6 +13,9 @@ use std::time::Duration;
 
 /// Bytes of items in a frame, well within Spread's limit.
 pub const FRAME: usize = 128 * 1024;
+/// A frame counts once more for each this many bytes, so that large ones do not queue up in the daemon ahead of
+/// everyone else's.
+const FRAME_WEIGHT: usize = 12 * 1024;
 const WINDOW: u64 = 96;
 const PROBE_EVERY: u64 = 32;
 
@@ -94,8 +97,9 @@ impl Queue {
             }
             Progress::Ended => return None,
         };
-        self.frames += 1;
-        if self.frames.is_multiple_of(PROBE_EVERY) {
+        let probes = self.frames / PROBE_EVERY;
+        self.frames += 1 + (items.iter().map(Item::size).sum::<usize>() / FRAME_WEIGHT) as u64;
+        if self.frames / PROBE_EVERY > probes {
             items.push(Item::Probe(self.frames));
         }
         Some((chosen, items))

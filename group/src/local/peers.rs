@@ -48,6 +48,10 @@ impl Peers {
 
     fn ring(&mut self, member: Member) -> bool {
         let Some((_, mailbox)) = &self.mailboxes[member.slot] else { return false };
+        // Once the member has gone, its files' names may be a successor's, whose ring must not be noted as done.
+        if !self.folder.table.has(member) {
+            return true;
+        }
         mailbox.ring_once(|| {
             if let Some((_, fifo)) = self.fifos.iter().find(|(owner, _)| *owner == member) {
                 fifo.ring();
@@ -56,7 +60,6 @@ impl Peers {
             if self.fifos.len() == OPEN_FIFOS {
                 self.fifos.pop_front();
             }
-            // Once the member has gone, the name may be a successor's, and only one's own ring may be noted.
             let fifo = self.folder.fifo(member.slot).ok().filter(|_| self.folder.table.has(member));
             fifo.inspect(Fifo::ring).map(|fifo| self.fifos.push_back((member, fifo))).is_some()
         })

@@ -162,6 +162,8 @@ pub fn until<const N: usize>(mut members: [&mut Member; N], mut condition: impl 
 pub fn assert_one_stream(readers: &[&Member]) {
     let whole = readers[0].stream();
     for reader in &readers[1..] {
-        assert!(whole.ends_with(&reader.stream()), "the streams differ");
+        let own = reader.stream();
+        let tails = [&whole, &own].map(|stream| &stream[stream.len().saturating_sub(8)..]);
+        assert!(whole.ends_with(&own), "the streams differ; their ends: {tails:?}");
     }
 }
