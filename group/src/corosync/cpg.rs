@@ -6,7 +6,9 @@ use std::ffi::{CStr, c_int, c_uint, c_void};
 use std::fmt;
 use std::os::fd::RawFd;
 use std::ptr;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 pub const MAX_NAME: usize = 128;
 /// The longest list of members that a daemon sends.
@@ -115,10 +117,30 @@ library! {
 
 static LIBRARY: OnceLock<Library> = OnceLock::new();
 
+/// Held while a handle is made or freed: the library lets two threads take the same entry of its table.
+struct Alone;
+
+/// The id of the process that holds it, so that a child of `fork` does not wait for its parent's thread.
+static HOLDER: AtomicU32 = AtomicU32::new(0);
+
+impl Alone {
+    fn wait() -> Self {
+        let pid = imports::real_pid();
+        while HOLDER.swap(pid, SeqCst) == pid {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Self
+    }
+}
+
+impl Drop for Alone {
+    fn drop(&mut self) {
+        HOLDER.store(0, SeqCst);
+    }
+}
+
 /// A failure is not remembered, so that the package can be installed while the process retries.
 fn load() -> Result<&'static Library, String> {
-    static LOADING: Mutex<()> = Mutex::new(());
-    let _alone = LOADING.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some(library) = LIBRARY.get() {
         return Ok(library);
     }
@@ -188,11 +210,13 @@ pub struct Handle {
 
 impl Handle {
     pub fn connect() -> Result<Self, String> {
+        let alone = Alone::wait();
         let library = load()?;
         imports::adopt_thread();
         let (mut handle, failed) = (0, |code| format!("cannot connect: {code}"));
         // SAFETY: both pointers are valid for the call, which copies the callbacks.
         unsafe { (library.cpg_initialize)(&mut handle, &Callbacks { deliver, confchg }) }.result().map_err(failed)?;
+        drop(alone);
         let mut this = Self { library, handle, descriptor: -1 };
         // SAFETY: the handle is open, and the pointer is valid for the call.
         unsafe { (library.cpg_fd_get)(handle, &mut this.descriptor) }.result().map_err(failed)?;
@@ -242,6 +266,7 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
+        let _alone = Alone::wait();
         descriptor::mark(self.descriptor, false);
         // SAFETY: the handle is open, and is not used again.
         unsafe { (self.library.cpg_finalize)(self.handle) };

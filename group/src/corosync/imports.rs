@@ -21,6 +21,12 @@ unsafe extern "C" {
     safe fn getpid() -> libc::pid_t;
 }
 
+/// From the kernel, whatever the host program is told.
+pub fn real_pid() -> u32 {
+    // SAFETY: the call takes no argument.
+    unsafe { libc::syscall(libc::SYS_getpid) as u32 }
+}
+
 /// From now on the libraries leave the program's random numbers alone on this thread.
 pub fn adopt_thread() {
     IS_ADOPTED.set(true);

@@ -33,8 +33,7 @@ impl Corosync {
 
     /// Gives the process id under which it joined. CPG admits each once, and takes the library's word for it.
     fn join(&self, handle: &Handle) -> Result<u32, String> {
-        // SAFETY: the call takes no argument.
-        let mut pid = unsafe { libc::syscall(libc::SYS_getpid) } as u32;
+        let mut pid = imports::real_pid();
         let mut last = Code::TRY_AGAIN;
         for _ in 0..JOIN_ATTEMPTS {
             let outcome = handle.member_count(&self.group).and_then(|count| match count {
