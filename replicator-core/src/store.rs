@@ -25,6 +25,8 @@ pub enum Claim {
     Kept,
     /// Another copy was newer, and this one now equals it.
     Replaced,
+    /// The host may have acknowledged more than can be read, so it must not vote.
+    Unfit { is_changed: bool },
 }
 
 /// One holder's copy of a service's history: a chain of checkpoints, and the log after them.

@@ -31,6 +31,7 @@ pub struct Caller {
     connections: BTreeMap<ConnId, Connection>,
     /// The service's last word. Nothing is sent without one, since it says which requests are logged.
     here: Option<Here>,
+    has_been_answered: bool,
     recovery_timeout: Duration,
     watch: timers::Watch,
     latency: Histogram,
@@ -46,6 +47,7 @@ impl Caller {
             last_conn: token.0,
             connections: BTreeMap::new(),
             here: None,
+            has_been_answered: false,
             recovery_timeout: policy.recovery_timeout,
             watch: timers::Watch::default(),
             latency: Histogram::default(),
@@ -58,7 +60,12 @@ impl Caller {
         self.actions.pop_front()
     }
 
-    /// Whether any member of the service has ever answered.
+    /// Whether any holder has ever answered, if only to say that it has no majority.
+    pub fn has_been_answered(&self) -> bool {
+        self.has_been_answered
+    }
+
+    /// Whether the service has ever said how it is to be called.
     pub fn has_heard(&self) -> bool {
         self.here.is_some()
     }
@@ -134,8 +141,14 @@ impl Caller {
         self.resend(now);
     }
 
-    pub fn letter(&mut self, now: Now, from: Member, bytes: Bytes) -> Result<(), WireError> {
-        match Letter::decode(bytes)? {
+    /// Returns the connection that the letter is about, if it is about a call.
+    pub fn letter(&mut self, now: Now, from: Member, bytes: Bytes) -> Result<Option<ConnId>, WireError> {
+        let letter = Letter::decode(bytes)?;
+        let conn = match &letter {
+            Letter::Reply(Reply { held, .. }) | Letter::Held(held) => Some(held.id.conn),
+            Letter::Direct(_) => None,
+        };
+        match letter {
             Letter::Reply(reply) => self.reply(now, from, reply),
             Letter::Held(held) => {
                 if let Some(tally) = self.connections.get_mut(&held.id.conn).and_then(|it| it.tally(held.id.number)) {
@@ -156,11 +169,12 @@ impl Caller {
                 _ => {}
             },
         }
-        Ok(())
+        Ok(conn)
     }
 
     fn hear(&mut self, now: Now, here: Here) {
         self.watch.hear(now, here.state);
+        self.has_been_answered = true;
         if here.state == State::NoQuorum && self.here.is_none() {
             return;
         }

@@ -16,6 +16,17 @@ const MAX_NOTES: usize = 16;
 const MAX_NOTE: usize = 600;
 const MAX_UNTYPED: usize = 64;
 
+/// Changes whenever the status should be written again at once.
+#[derive(Debug, PartialEq)]
+pub struct Outline {
+    state: State,
+    term: (u64, u64),
+    seats: (usize, usize),
+    last_decision: Option<u64>,
+    overrides: knobs::Overrides,
+    restart_before: u64,
+}
+
 #[derive(Default)]
 pub struct Notes {
     shown: VecDeque<(Duration, String)>,
@@ -126,17 +137,21 @@ impl<S: Store> Replica<S> {
         self.is_serving() && self.is_chair()
     }
 
-    /// Changes whenever the status should be written again at once.
-    pub fn outline(&self) -> impl PartialEq + use<S> {
-        (
-            self.state(),
-            self.term(),
-            self.roster.seats.len(),
-            self.roster.ready().count(),
-            self.history.ledger.decisions.back().map(|it| it.time),
-            self.history.ledger.overrides.clone(),
-            self.roster.outlook.restart_before,
-        )
+    pub fn outline(&self) -> Outline {
+        let (ledger, roster) = (&self.history.ledger, &self.roster);
+        Outline {
+            state: self.state(),
+            term: self.term(),
+            seats: (roster.seats.len(), roster.ready().count()),
+            last_decision: ledger.decisions.back().map(|decision| decision.time),
+            overrides: ledger.overrides.clone(),
+            restart_before: roster.outlook.restart_before,
+        }
+    }
+
+    /// As the policy last judged it, and why.
+    pub fn contract(&self) -> (Contract, &str) {
+        (self.roster.outlook.contract.unwrap_or(Contract::Met), &self.roster.outlook.reason)
     }
 
     fn describe_seat(&self, seat: &Seat) -> ReplicaReport {

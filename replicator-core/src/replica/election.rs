@@ -77,7 +77,8 @@ impl<S: Store> Replica<S> {
 
     fn try_to_stand(&mut self, at_least: u64) -> Step {
         match self.history.store.claim()? {
-            Claim::Busy => return Ok(()),
+            Claim::Busy | Claim::Unfit { is_changed: false } => return Ok(()),
+            Claim::Unfit { is_changed: true } => return Ok(self.history.reload()?),
             Claim::Kept => {}
             Claim::Replaced => self.history.reload()?,
         }
@@ -141,7 +142,7 @@ impl<S: Store> Replica<S> {
     pub(super) fn control_while_outside(&mut self, from: Member, control: Control) -> Step {
         match control {
             Control::Offer(offer) if self.accepts_terms(&offer.terms) => self.consider(from, offer),
-            Control::Install(install) => self.install(from, install),
+            Control::Install(install) => self.install(from, *install),
             Control::Probe { .. } if matches!(self.phase, Phase::Electing(_)) => {
                 self.tell(from, Direct::Here(self.here()));
                 Ok(())
@@ -224,7 +225,7 @@ impl<S: Store> Replica<S> {
             birth: is_new.then_some(self.options.assumed.unwrap_or(self.options.birth)),
             policy: (is_new || standstill && ledger.policy != self.options.policy).then(|| self.options.policy.clone()),
         };
-        self.publish(Control::Install(install));
+        self.publish(Control::Install(Box::new(install)));
     }
 
     fn install(&mut self, from: Member, install: Install) -> Step {

@@ -21,7 +21,7 @@ const MAX_UNLOGGED: usize = 1 << 16;
 const CLOSE_ENOUGH: u64 = 256;
 const RESERVED: [&[u8]; 4] = [b"get_state", b"set_state", b"get_update", b"set_update"];
 /// An ORB drops its connections when its process ends, and that must not be taken for the service's answer.
-const DROP_GRACE: Duration = Duration::from_millis(200);
+const DROP_GRACE: Duration = Duration::from_millis(100);
 /// A server may accept connections before it has made its objects.
 const LATE_OBJECTS: Duration = Duration::from_secs(10);
 /// With fewer replicas up, a reply still needs two that agree.
@@ -160,6 +160,11 @@ impl<S: Store> Replica<S> {
     /// Whether the ORB is working on a request that all others wait for.
     pub fn is_busy(&self) -> bool {
         self.executor.is_busy()
+    }
+
+    /// The latest of the requests that the ORB is working on.
+    pub fn running_call(&self) -> Option<CallId> {
+        self.executor.runs.iter().rev().find_map(Run::call)
     }
 
     fn is_stateless(&self) -> bool {
@@ -416,7 +421,10 @@ impl<S: Store> Replica<S> {
                 Ok(())
             }
             Kind::MessageError => {
-                this.orb_closed(conn, false);
+                this.hang_up(conn);
+                while let Some(place) = this.executor.runs.iter().position(|run| run.conn == conn) {
+                    this.finish(place)?;
+                }
                 Ok(())
             }
             _ => Ok(()),

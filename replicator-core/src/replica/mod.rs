@@ -16,6 +16,7 @@ mod steer;
 mod transfer;
 mod watch;
 
+pub use describe::Outline;
 pub(crate) use replies::Replies;
 
 use crate::history::History;
@@ -118,6 +119,8 @@ pub enum Exit {
     /// A fresh process would meet the same trouble.
     #[error("{0}")]
     Refused(String),
+    #[error("the server has stopped listening")]
+    Resigned,
 }
 
 impl From<StoreError> for Exit {
@@ -303,6 +306,20 @@ impl<S: Store> Replica<S> {
     /// The server has finished its start-up and can take requests.
     pub fn started(&mut self, objects: Objects) {
         self.executor.objects = Some(objects);
+    }
+
+    /// The server is shutting down. It answers nobody from now on, since it would answer that it is going.
+    pub fn resign(&mut self) {
+        self.guarded(|this| this.step_out().and(Err(Exit::Resigned)));
+    }
+
+    /// How many holders serve, as far as it knows.
+    pub fn seats(&self) -> usize {
+        self.roster.seats.len()
+    }
+
+    pub fn is_seated(&self, token: Token) -> bool {
+        self.roster.seats.iter().any(|seat| seat.token == token)
     }
 
     /// The identity in its history, which may still be undone unless it is in step.

@@ -227,7 +227,7 @@ impl<S: Store> Replica<S> {
         });
         self.watch.hear(self.now, joiner);
         if donor == self.view.me {
-            self.tell(joiner, Direct::Welcome { nonce, tip: self.history.tip, roster: self.roster.clone() });
+            self.tell(joiner, Direct::Welcome { nonce, tip: self.history.tip, roster: Box::new(self.roster.clone()) });
         }
         self.snapshots.start_new_chain();
         if self.is_leader() {

@@ -33,7 +33,7 @@ pub struct Fetching {
     /// From its own mark on.
     queue: Option<Vec<Queued>>,
     queued_bytes: usize,
-    welcome: Option<(Tip, Roster)>,
+    welcome: Option<(Tip, Box<Roster>)>,
 }
 
 impl<S: Store> Replica<S> {
@@ -186,7 +186,7 @@ impl<S: Store> Replica<S> {
             return Ok(());
         }
         let (Some(queue), Some((_, roster))) = (fetching.queue.take(), fetching.welcome.take()) else { return Ok(()) };
-        self.roster = roster;
+        self.roster = *roster;
         self.watch.failed_fetches = 0;
         self.begin_serving()?;
         for queued in queue {

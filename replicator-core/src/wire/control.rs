@@ -89,7 +89,7 @@ pub enum Control {
         terms: String,
     },
     Offer(Offer),
-    Install(Install),
+    Install(Box<Install>),
     /// A joiner that has nearly caught up takes its seat at this position.
     Mark {
         nonce: u64,
@@ -193,7 +193,7 @@ pub enum Direct {
     Welcome {
         nonce: u64,
         tip: Tip,
-        roster: Roster,
+        roster: Box<Roster>,
     },
     ClaimHeld {
         key: OutKey,

@@ -1,0 +1,38 @@
+//! The exported symbols, and nothing else is exported.
+
+mod chance;
+mod clock;
+mod descriptors;
+mod files;
+mod identity;
+mod sockets;
+mod transfer;
+mod waits;
+
+/// Declares hooks. A thread that is cancelled in the real function unwinds through them.
+macro_rules! hooks {
+    ($($(#[$meta:meta])* fn $name:ident($($arg:ident: $type:ty),* $(,)?) -> $result:ty $body:block)*) => {$(
+        $(#[$meta])*
+        #[unsafe(no_mangle)]
+        #[allow(unused_unsafe)]
+        unsafe extern "C-unwind" fn $name($($arg: $type),*) -> $result {
+            // SAFETY: the program keeps the contract of the libc function, which covers each pointer used here.
+            unsafe { $body }
+        }
+    )*};
+}
+use hooks;
+
+pub fn resolve_all() {
+    identity::next::resolve_all();
+    transfer::next::resolve_all();
+    waits::next::resolve_all();
+}
+
+/// Says why a call fails, since `errno` alone cannot, and returns that `errno`.
+pub fn report(error: &runtime::Error) -> libc::c_int {
+    if !matches!(error.errno(), libc::EISCONN | libc::EINVAL) {
+        log::error!("{error}");
+    }
+    error.errno()
+}

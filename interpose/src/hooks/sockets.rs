@@ -1,0 +1,164 @@
+//! Making connections, and asking about them.
+
+use super::{hooks, report};
+use crate::capture::{self, Outcome};
+use crate::guard::inside;
+use crate::table::{self, Entry, Kind, Role};
+use crate::{process, real, setup, stream};
+use libc::{c_int, c_void, sockaddr, socklen_t};
+use socket2::SockAddr;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6};
+use std::sync::Arc;
+
+unsafe fn read_address(address: *const sockaddr, length: socklen_t) -> Option<SocketAddr> {
+    if address.is_null() || (length as usize) < size_of::<libc::sockaddr_in>() {
+        return None;
+    }
+    // SAFETY: the caller's address has `length` bytes, and no more than that is read.
+    unsafe {
+        let v4 = address.cast::<libc::sockaddr_in>().read_unaligned();
+        let port = u16::from_be(v4.sin_port);
+        match c_int::from(v4.sin_family) {
+            libc::AF_INET => Some((Ipv4Addr::from(u32::from_be(v4.sin_addr.s_addr)), port).into()),
+            libc::AF_INET6 if length as usize >= size_of::<libc::sockaddr_in6>() => {
+                let v6 = address.cast::<libc::sockaddr_in6>().read_unaligned();
+                Some(SocketAddrV6::new(v6.sin6_addr.s6_addr.into(), port, 0, v6.sin6_scope_id).into())
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Copies as much as fits. `reported` turns that count into the length that the caller is told.
+unsafe fn write_value(
+    value: &[u8],
+    to: *mut c_void,
+    length: *mut socklen_t,
+    reported: impl Fn(usize) -> usize,
+) -> c_int {
+    if length.is_null() {
+        return real::fail(libc::EFAULT);
+    }
+    // SAFETY: the caller's buffer has `*length` bytes.
+    unsafe {
+        let count = value.len().min(*length as usize);
+        if count > 0 {
+            to.cast::<u8>().copy_from_nonoverlapping(value.as_ptr(), count);
+        }
+        *length = reported(count) as socklen_t;
+    }
+    0
+}
+
+unsafe fn write_address(address: SocketAddr, to: *mut sockaddr, length: *mut socklen_t) -> c_int {
+    let address = SockAddr::from(address);
+    // SAFETY: a `SockAddr` has `len` bytes; the rest is the caller's promise.
+    unsafe {
+        let bytes = std::slice::from_raw_parts(address.as_ptr().cast(), address.len() as usize);
+        write_value(bytes, to.cast(), length, |_| bytes.len())
+    }
+}
+
+fn entry(fd: c_int) -> Option<Arc<Entry>> {
+    if table::kind(fd) == Kind::Socket { inside(|| table::get(fd))? } else { None }
+}
+
+fn attempt(capture: impl FnOnce() -> Outcome, plain: impl FnOnce() -> c_int) -> c_int {
+    let is_active = setup::get().is_some() && process::is_owner();
+    match is_active.then(|| inside(|| capture().map_err(|error| report(&error)))).flatten() {
+        Some(Ok(true)) => 0,
+        Some(Err(errno)) => real::fail(errno),
+        _ => plain(),
+    }
+}
+
+hooks! {
+    fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
+        super::descriptors::fresh(real::socket(domain, kind, protocol))
+    }
+
+    fn bind(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int {
+        let plain = || real::bind(fd, address, length);
+        read_address(address, length).map_or_else(plain, |asked| attempt(|| capture::bind(fd, asked), plain))
+    }
+
+    fn listen(fd: c_int, backlog: c_int) -> c_int {
+        attempt(|| capture::listen(fd), || real::listen(fd, backlog))
+    }
+
+    fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int {
+        let plain = || real::connect(fd, address, length);
+        read_address(address, length).map_or_else(plain, |peer| attempt(|| capture::connect(fd, peer), plain))
+    }
+
+    fn accept(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
+        accept4(fd, address, length, 0)
+    }
+
+    fn accept4(fd: c_int, address: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int {
+        super::waits::before_waiting(|watched| watched == fd, true);
+        let Some(listener) = entry(fd).filter(|entry| matches!(entry.role, Role::Listener { .. })) else {
+            return super::descriptors::fresh(real::accept4(fd, address, length, flags));
+        };
+        if listener.is_inherited() {
+            inside(|| log::error!("a child of a running replica cannot accept its connections; run one process each"));
+            return real::fail(libc::EINVAL);
+        }
+        // This blocks, times out, and is interrupted or cancelled just as `accept` would be.
+        match real::recv(fd, [0u8].as_mut_ptr().cast(), 1, 0) {
+            1 => {}
+            0 => return real::fail(libc::EINVAL),
+            _ => return -1,
+        }
+        let Some((accepted, peer)) = inside(|| capture::accept(&listener, flags)).flatten() else {
+            return real::fail(libc::ECONNABORTED);
+        };
+        if !address.is_null() {
+            write_address(peer, address, length);
+        }
+        accepted
+    }
+
+    fn getsockname(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
+        match entry(fd).filter(|entry| !matches!(entry.role, Role::Undecided { .. })) {
+            Some(entry) => write_address(entry.local, address, length),
+            None => real::getsockname(fd, address, length),
+        }
+    }
+
+    fn getpeername(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
+        match entry(fd).as_deref().map(|entry| &entry.role) {
+            Some(Role::Stream { peer, .. }) => write_address(*peer, address, length),
+            Some(Role::Listener { .. }) => real::fail(libc::ENOTCONN),
+            _ => real::getpeername(fd, address, length),
+        }
+    }
+
+    fn getsockopt(fd: c_int, level: c_int, name: c_int, value: *mut c_void, length: *mut socklen_t) -> c_int {
+        let answer = entry(fd).filter(|entry| entry.is_swapped()).and_then(|entry| {
+            let is_listener = matches!(entry.role, Role::Listener { .. });
+            inside(|| entry.options.get(entry.local.is_ipv6(), is_listener, (level, name)))?
+        });
+        match answer {
+            Some(Ok(answer)) => write_value(&answer, value, length, |count| count),
+            Some(Err(errno)) => real::fail(errno),
+            None => real::getsockopt(fd, level, name, value, length),
+        }
+    }
+
+    fn setsockopt(fd: c_int, level: c_int, name: c_int, value: *const c_void, length: socklen_t) -> c_int {
+        let outcome = entry(fd).filter(|entry| entry.is_swapped() && !value.is_null()).and_then(|entry| {
+            let value = std::slice::from_raw_parts(value.cast(), length as usize);
+            inside(|| entry.options.set(fd, entry.local.is_ipv6(), (level, name), value))
+        });
+        match outcome {
+            Some(outcome) => outcome.map_or_else(real::fail, |()| 0),
+            None => real::setsockopt(fd, level, name, value, length),
+        }
+    }
+
+    fn shutdown(fd: c_int, how: c_int) -> c_int {
+        stream::go_plain(fd);
+        real::shutdown(fd, how)
+    }
+}

@@ -1,0 +1,191 @@
+//! The `send` and `recv` families.
+
+use super::hooks;
+use crate::table::{self, Kind};
+use crate::{moment, real, stream};
+use libc::{FILE, c_char, c_int, c_uint, c_void, iovec, mmsghdr, msghdr, off_t, size_t, sockaddr, socklen_t, ssize_t};
+use std::io::{IoSlice, IoSliceMut};
+use std::slice::{from_raw_parts, from_raw_parts_mut};
+
+const MAX_PARTS: usize = 1024;
+
+unsafe fn send_parts(
+    fd: c_int,
+    parts: *const iovec,
+    count: usize,
+    flags: c_int,
+    plain: impl FnOnce() -> ssize_t,
+) -> ssize_t {
+    // SAFETY: the caller's list has `count` valid parts. `IoSlice` has the layout of `iovec`, but may not be null.
+    unsafe {
+        if parts.is_null() || count > MAX_PARTS {
+            return plain();
+        } else if from_raw_parts(parts, count).iter().all(|part| !part.iov_base.is_null()) {
+            return stream::send(fd, from_raw_parts(parts.cast::<IoSlice<'_>>(), count), flags, plain);
+        }
+        let present = from_raw_parts(parts, count).iter().filter(|part| !part.iov_base.is_null());
+        let present: Vec<_> = present.map(|it| IoSlice::new(from_raw_parts(it.iov_base.cast(), it.iov_len))).collect();
+        stream::send(fd, &present, flags, plain)
+    }
+}
+
+/// A short read is always allowed, so the direct path fills only the first part that has room.
+unsafe fn receive_parts(
+    fd: c_int,
+    parts: *const iovec,
+    count: usize,
+    flags: c_int,
+    plain: impl Fn() -> ssize_t,
+) -> ssize_t {
+    // SAFETY: the caller's list has `count` valid parts.
+    unsafe {
+        let parts = if parts.is_null() || count > MAX_PARTS { &[] } else { from_raw_parts(parts, count) };
+        let Some(first) = parts.iter().find(|part| part.iov_len > 0).filter(|part| !part.iov_base.is_null()) else {
+            return plain();
+        };
+        stream::receive(
+            fd,
+            &mut [IoSliceMut::new(from_raw_parts_mut(first.iov_base.cast(), first.iov_len))],
+            flags,
+            plain,
+        )
+    }
+}
+
+fn part(buffer: *const c_void, size: size_t) -> iovec {
+    iovec { iov_base: buffer.cast_mut(), iov_len: size }
+}
+
+#[inline]
+fn is_socket(fd: c_int) -> bool {
+    table::kind(fd) == Kind::Socket
+}
+
+#[inline(never)]
+unsafe fn read_known(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
+    // SAFETY: the caller's buffer has `size` bytes.
+    unsafe {
+        match table::kind(fd) {
+            Kind::Socket => receive_parts(fd, &part(buffer, size), 1, 0, || real::read(fd, buffer, size)),
+            Kind::Random if !buffer.is_null() && moment::fill(from_raw_parts_mut(buffer.cast(), size)) => {
+                size as ssize_t
+            }
+            _ => real::read(fd, buffer, size),
+        }
+    }
+}
+
+unsafe fn check_size(size: size_t, room: size_t) {
+    if size > room {
+        // SAFETY: no preconditions; it ends the process as the real check would.
+        unsafe { real::__chk_fail() }
+    }
+}
+
+hooks! {
+    fn read(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
+        if table::kind(fd) == Kind::Other { real::read(fd, buffer, size) } else { read_known(fd, buffer, size) }
+    }
+
+    fn __read_chk(fd: c_int, buffer: *mut c_void, size: size_t, room: size_t) -> ssize_t {
+        check_size(size, room);
+        read(fd, buffer, size)
+    }
+
+    fn readv(fd: c_int, parts: *const iovec, count: c_int) -> ssize_t {
+        let plain = || real::readv(fd, parts, count);
+        if is_socket(fd) { receive_parts(fd, parts, count as usize, 0, plain) } else { plain() }
+    }
+
+    fn recv(fd: c_int, buffer: *mut c_void, size: size_t, flags: c_int) -> ssize_t {
+        let plain = || real::recv(fd, buffer, size, flags);
+        if is_socket(fd) { receive_parts(fd, &part(buffer, size), 1, flags, plain) } else { plain() }
+    }
+
+    fn __recv_chk(fd: c_int, buffer: *mut c_void, size: size_t, room: size_t, flags: c_int) -> ssize_t {
+        check_size(size, room);
+        recv(fd, buffer, size, flags)
+    }
+
+    /// TCP names no sender.
+    fn recvfrom(fd: c_int, buffer: *mut c_void, size: size_t, flags: c_int, from: *mut sockaddr, length: *mut socklen_t) -> ssize_t {
+        if !is_socket(fd) {
+            return real::recvfrom(fd, buffer, size, flags, from, length);
+        }
+        let count = recv(fd, buffer, size, flags);
+        if count >= 0 && !from.is_null() && !length.is_null() {
+            *length = 0;
+        }
+        count
+    }
+
+    fn __recvfrom_chk(fd: c_int, buffer: *mut c_void, size: size_t, room: size_t, flags: c_int, from: *mut sockaddr, length: *mut socklen_t) -> ssize_t {
+        check_size(size, room);
+        recvfrom(fd, buffer, size, flags, from, length)
+    }
+
+    fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> ssize_t {
+        let plain = || real::recvmsg(fd, message, flags);
+        if !is_socket(fd) || message.is_null() {
+            return plain();
+        }
+        let count = receive_parts(fd, (*message).msg_iov, (*message).msg_iovlen, flags, plain);
+        if count >= 0 {
+            ((*message).msg_namelen, (*message).msg_controllen, (*message).msg_flags) = (0, 0, 0);
+        }
+        count
+    }
+
+    fn write(fd: c_int, buffer: *const c_void, size: size_t) -> ssize_t {
+        let plain = || real::write(fd, buffer, size);
+        if is_socket(fd) { send_parts(fd, &part(buffer, size), 1, 0, plain) } else { plain() }
+    }
+
+    fn writev(fd: c_int, parts: *const iovec, count: c_int) -> ssize_t {
+        let plain = || real::writev(fd, parts, count);
+        if is_socket(fd) { send_parts(fd, parts, count as usize, 0, plain) } else { plain() }
+    }
+
+    fn send(fd: c_int, buffer: *const c_void, size: size_t, flags: c_int) -> ssize_t {
+        let plain = || real::send(fd, buffer, size, flags);
+        if is_socket(fd) { send_parts(fd, &part(buffer, size), 1, flags, plain) } else { plain() }
+    }
+
+    /// TCP ignores the address, where a socket pair would refuse it.
+    fn sendto(fd: c_int, buffer: *const c_void, size: size_t, flags: c_int, to: *const sockaddr, length: socklen_t) -> ssize_t {
+        if is_socket(fd) { send(fd, buffer, size, flags) } else { real::sendto(fd, buffer, size, flags, to, length) }
+    }
+
+    fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
+        if !is_socket(fd) || message.is_null() {
+            return real::sendmsg(fd, message, flags);
+        }
+        let message = msghdr { msg_name: std::ptr::null_mut(), msg_namelen: 0, ..*message };
+        send_parts(fd, message.msg_iov, message.msg_iovlen, flags, || real::sendmsg(fd, &message, flags))
+    }
+}
+
+/// Hooks for functions that move bytes where MEAD cannot see them, so that the real descriptor must carry all.
+macro_rules! unseen {
+    ($(fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty: $($fd:ident),*;)*) => {
+        pub mod next {
+            use super::*;
+            crate::real::real! { $(fn $name($($arg: $type),*) -> $result;)* }
+        }
+        hooks! {$(
+            fn $name($($arg: $type),*) -> $result {
+                $(stream::go_plain($fd);)*
+                next::$name($($arg),*)
+            }
+        )*}
+    };
+}
+
+unseen! {
+    fn fdopen(fd: c_int, mode: *const c_char) -> *mut FILE: fd;
+    fn sendfile(to: c_int, from: c_int, offset: *mut off_t, count: size_t) -> ssize_t: to, from;
+    fn sendfile64(to: c_int, from: c_int, offset: *mut i64, count: size_t) -> ssize_t: to, from;
+    fn splice(from: c_int, from_offset: *mut i64, to: c_int, to_offset: *mut i64, count: size_t, flags: c_uint) -> ssize_t: to, from;
+    fn sendmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int: fd;
+    fn recvmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut c_void) -> c_int: fd;
+}

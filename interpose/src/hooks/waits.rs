@@ -1,0 +1,200 @@
+//! Waiting: a thread on a held clock must see time pass, and its deadlines must be turned into real ones.
+
+use super::clock::to_timespec;
+use super::{hooks, report};
+use crate::guard::inside;
+use crate::{capture, moment, process, real, stream, swap};
+use libc::{
+    c_int, c_uint, c_void, clockid_t, epoll_event, fd_set, itimerspec, nfds_t, pollfd, sigset_t, size_t, timespec,
+    timeval,
+};
+use std::time::Duration;
+
+/// `is_watched` says which descriptors the thread waits for. A thread that waits only to read has done its reply.
+#[inline]
+pub fn before_waiting(is_watched: impl Fn(c_int) -> bool, only_reads: bool) {
+    stream::stop_attending();
+    if only_reads {
+        moment::release_if_replied();
+    }
+    if process::is_heir() && process::is_owner() {
+        inside(|| capture::inherit_listeners(is_watched).map_err(|error| report(&error)));
+    }
+}
+
+/// For the result of a call that returns 0 when its time has run out.
+#[inline]
+fn timed(result: c_int, timeout: Option<Duration>) -> c_int {
+    if let (0, Some(timeout)) = (result, timeout) {
+        moment::pass(timeout);
+    }
+    result
+}
+
+fn millis(timeout: c_int) -> Option<Duration> {
+    u64::try_from(timeout).ok().map(Duration::from_millis)
+}
+
+fn duration(time: Option<&timespec>) -> Option<Duration> {
+    let nanos = u32::try_from(time?.tv_nsec).ok().filter(|nanos| *nanos < 1_000_000_000)?;
+    Some(Duration::new(time?.tv_sec.try_into().ok()?, nanos))
+}
+
+unsafe fn before_poll(fds: *const pollfd, count: nfds_t) {
+    // SAFETY: the caller's list has `count` entries.
+    let fds = if fds.is_null() { &[] } else { unsafe { std::slice::from_raw_parts(fds, count as usize) } };
+    let only_reads = !moment::is_held() || fds.iter().all(|it| it.events & libc::POLLOUT == 0);
+    before_waiting(|fd| fds.iter().any(|it| it.fd == fd), only_reads);
+}
+
+unsafe fn before_select(count: c_int, read: *const fd_set, write: *const fd_set) {
+    let has = |set: *const fd_set, fd: c_int| {
+        // SAFETY: each of the caller's sets is null or has `count` bits.
+        !set.is_null() && fd < count && unsafe { *set.cast::<u8>().add(fd as usize / 8) } >> (fd % 8) & 1 != 0
+    };
+    before_waiting(|fd| has(read, fd), !moment::is_held() || !(0..count).any(|fd| has(write, fd)));
+}
+
+fn now(clock: clockid_t) -> Option<Duration> {
+    let mut now = to_timespec(Duration::ZERO);
+    // SAFETY: `now` is valid to write.
+    (unsafe { real::clock_gettime(clock, &mut now) } == 0).then(|| duration(Some(&now)))?
+}
+
+/// A deadline on a monotonic clock tells what was asked for only to within the time since it was worked out.
+fn rounded_up(time: Duration) -> Duration {
+    Duration::from_millis(u64::try_from(time.as_micros().div_ceil(1000)).unwrap_or(u64::MAX))
+}
+
+/// The real deadline for one on the held clock, and how long it is until then.
+fn translate(deadline: Option<&timespec>) -> Option<(timespec, Duration)> {
+    let (deadline, now) = (duration(deadline).filter(|_| moment::is_shown())?, now(libc::CLOCK_REALTIME)?);
+    let wait = moment::time_until(deadline, now)?;
+    Some((to_timespec(now.saturating_add(wait)), wait))
+}
+
+/// `wait` makes the real call; `expired` is what it returns when the deadline has come.
+unsafe fn until(deadline: *const timespec, expired: c_int, wait: impl FnOnce(*const timespec) -> c_int) -> c_int {
+    // SAFETY: the caller's deadline is null or valid.
+    let Some((real, time)) = translate(unsafe { deadline.as_ref() }) else { return wait(deadline) };
+    let result = wait(&real);
+    if result == expired && (result != -1 || real::errno() == libc::ETIMEDOUT) {
+        moment::pass(time);
+    }
+    result
+}
+
+hooks! {
+    fn poll(fds: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
+        before_poll(fds, count);
+        timed(real::poll(fds, count, timeout), millis(timeout))
+    }
+
+    fn __poll_chk(fds: *mut pollfd, count: nfds_t, timeout: c_int, room: size_t) -> c_int {
+        if room / size_of::<pollfd>() < count as usize {
+            real::__chk_fail();
+        }
+        poll(fds, count, timeout)
+    }
+
+    fn ppoll(fds: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int {
+        before_poll(fds, count);
+        timed(real::ppoll(fds, count, timeout, mask), duration(timeout.as_ref()))
+    }
+
+    fn __ppoll_chk(fds: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t, room: size_t) -> c_int {
+        if room / size_of::<pollfd>() < count as usize {
+            real::__chk_fail();
+        }
+        ppoll(fds, count, timeout, mask)
+    }
+
+    fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *mut timeval) -> c_int {
+        before_select(count, read, write);
+        let asked = timeout.as_ref().and_then(|time| {
+            Duration::from_secs(time.tv_sec.try_into().ok()?).checked_add(Duration::from_micros(time.tv_usec.try_into().ok()?))
+        });
+        timed(real::select(count, read, write, except, timeout), asked)
+    }
+
+    fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int {
+        before_select(count, read, write);
+        timed(real::pselect(count, read, write, except, timeout, mask), duration(timeout.as_ref()))
+    }
+
+    fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int {
+        epoll_pwait(epoll, events, most, timeout, std::ptr::null())
+    }
+
+    fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int {
+        before_waiting(|fd| swap::watched_by(epoll).iter().any(|(watched, _)| *watched == fd), true);
+        timed(real::epoll_pwait(epoll, events, most, timeout, mask), millis(timeout))
+    }
+
+    fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int {
+        let asked = duration(time.as_ref());
+        timed(real::nanosleep(time, left), asked)
+    }
+
+    fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
+        let (asked, sleep) = (duration(time.as_ref()), |time| real::clock_nanosleep(clock, flags, time, left));
+        match (flags & libc::TIMER_ABSTIME, clock) {
+            (0, _) => timed(sleep(time), asked),
+            (_, libc::CLOCK_REALTIME) => until(time, 0, sleep),
+            _ => {
+                let left = asked.filter(|_| moment::is_shown()).and_then(|deadline| Some(deadline.saturating_sub(now(clock)?)));
+                timed(sleep(time), left.map(rounded_up))
+            }
+        }
+    }
+
+    fn usleep(micros: c_uint) -> c_int {
+        timed(real::usleep(micros), Some(Duration::from_micros(micros.into())))
+    }
+
+    fn sleep(seconds: c_uint) -> c_uint {
+        let left = real::sleep(seconds);
+        moment::pass(Duration::from_secs(seconds.saturating_sub(left).into()));
+        left
+    }
+
+    fn timerfd_settime(fd: c_int, flags: c_int, new: *const itimerspec, old: *mut itimerspec) -> c_int {
+        let absolute = new.as_ref().filter(|_| flags & libc::TFD_TIMER_ABSTIME != 0);
+        match absolute.and_then(|new| Some(itimerspec { it_value: translate(Some(&new.it_value))?.0, ..*new })) {
+            Some(new) => real::timerfd_settime(fd, flags, &new, old),
+            None => real::timerfd_settime(fd, flags, new, old),
+        }
+    }
+
+    fn pthread_cancel(thread: libc::pthread_t) -> c_int {
+        stream::before_cancel();
+        real::pthread_cancel(thread)
+    }
+}
+
+/// Hooks for functions whose last argument is a deadline, each with what it returns when that has come.
+macro_rules! deadlines {
+    ($(fn $name:ident($($arg:ident: $type:ty),*) = $expired:expr;)*) => {
+        pub mod next {
+            use super::*;
+            crate::real::real! { $(fn $name($($arg: $type,)* deadline: *const timespec) -> c_int;)* }
+        }
+        hooks! {$(
+            fn $name($($arg: $type,)* deadline: *const timespec) -> c_int {
+                until(deadline, $expired, |deadline| next::$name($($arg,)* deadline))
+            }
+        )*}
+    };
+}
+
+deadlines! {
+    fn pthread_cond_timedwait(condition: *mut c_void, mutex: *mut c_void) = libc::ETIMEDOUT;
+    fn pthread_cond_clockwait(condition: *mut c_void, mutex: *mut c_void, clock: clockid_t) = libc::ETIMEDOUT;
+    fn pthread_mutex_timedlock(mutex: *mut c_void) = libc::ETIMEDOUT;
+    fn pthread_mutex_clocklock(mutex: *mut c_void, clock: clockid_t) = libc::ETIMEDOUT;
+    fn pthread_rwlock_timedrdlock(lock: *mut c_void) = libc::ETIMEDOUT;
+    fn pthread_rwlock_timedwrlock(lock: *mut c_void) = libc::ETIMEDOUT;
+    fn pthread_timedjoin_np(thread: libc::pthread_t, result: *mut c_void) = libc::ETIMEDOUT;
+    fn sem_timedwait(semaphore: *mut c_void) = -1;
+    fn sem_clockwait(semaphore: *mut c_void, clock: clockid_t) = -1;
+}

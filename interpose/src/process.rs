@@ -1,0 +1,204 @@
+//! What this process is to MEAD: a replica of one service, a client of others, and whose identity it shows.
+
+use crate::setup::Setup;
+use crate::{guard, moment, real, table};
+use libc::{c_int, c_void, pid_t};
+use runtime::{Client, Error, Identity, Server};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::*};
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+/// A forked child has none of its parent's threads, so it starts with a new one of these.
+#[derive(Default)]
+pub struct Life {
+    server: OnceLock<(usize, Server)>,
+    joining: Mutex<()>,
+    clients: Mutex<Vec<(usize, &'static Client)>>,
+    identity: OnceLock<Identity>,
+}
+
+static LIFE: AtomicPtr<Life> = AtomicPtr::new(std::ptr::null_mut());
+/// The process that `LIFE` and the table belong to. A child of `vfork` shares them and must leave them alone.
+static OWNER: AtomicI32 = AtomicI32::new(0);
+/// The shared id and the real one behind it. A child keeps them, since it may signal its parent.
+static SHARED_PID: AtomicI32 = AtomicI32::new(0);
+static REAL_PID: AtomicI32 = AtomicI32::new(0);
+/// This process was forked from a replica that was still starting, and may go on in its place.
+static IS_HEIR: AtomicBool = AtomicBool::new(false);
+
+fn current() -> Option<&'static Life> {
+    // SAFETY: the pointer is null or from a box that is never freed.
+    unsafe { LIFE.load(Acquire).as_ref() }
+}
+
+pub fn life() -> &'static Life {
+    loop {
+        if let Some(life) = current() {
+            return life;
+        }
+        // The loser of a race leaks an empty one.
+        let _ = LIFE.compare_exchange(std::ptr::null_mut(), Box::into_raw(Box::default()), AcqRel, Acquire);
+    }
+}
+
+/// Whether something that belongs to `life` is this process's, and not inherited.
+pub fn is_own(life: &Life) -> bool {
+    std::ptr::eq(life, LIFE.load(Relaxed))
+}
+
+fn real_pid() -> pid_t {
+    // SAFETY: no preconditions.
+    unsafe { real::getpid() }
+}
+
+pub fn is_owner() -> bool {
+    OWNER.load(Relaxed) == real_pid()
+}
+
+#[inline]
+pub fn is_heir() -> bool {
+    IS_HEIR.load(Relaxed)
+}
+
+pub fn inherit() -> bool {
+    IS_HEIR.swap(false, Relaxed)
+}
+
+pub fn server() -> Option<&'static (usize, Server)> {
+    current()?.server.get()
+}
+
+pub fn identity() -> Option<&'static Identity> {
+    current()?.identity.get()
+}
+
+/// The id that the program is to see for a real one.
+pub fn shown_pid(pid: pid_t) -> pid_t {
+    if pid == REAL_PID.load(Relaxed) && pid != 0 && !guard::is_inside() { SHARED_PID.load(Relaxed) } else { pid }
+}
+
+/// The real id behind one that the program has seen.
+pub fn true_pid(pid: pid_t) -> pid_t {
+    if pid == SHARED_PID.load(Relaxed) { REAL_PID.load(Relaxed) } else { pid }
+}
+
+fn assume(identity: Option<Identity>) {
+    if let Some(identity) = identity.filter(|identity| life().identity.set(*identity).is_ok()) {
+        SHARED_PID.store(identity.pid, Relaxed);
+        REAL_PID.store(real_pid(), Relaxed);
+    }
+    moment::begin_start_up();
+}
+
+/// Takes on the service's identity without joining it: this may be only a script that starts the server.
+pub fn declare(setup: &Setup, service: usize) -> Result<(), Error> {
+    let place = setup.place(service)?;
+    match place.spans_hosts() {
+        _ if !place.service.shared_identity => assume(None),
+        false => assume(Some(place.propose_identity()?)),
+        true => match place.known_identity()? {
+            Some(identity) => assume(Some(identity)),
+            None => drop(join(setup, service)?),
+        },
+    }
+    Ok(())
+}
+
+pub fn join(setup: &Setup, service: usize) -> Result<&'static Server, Error> {
+    let (life, place) = (life(), setup.place(service)?);
+    let _one_at_a_time = life.joining.lock().unwrap_or_else(PoisonError::into_inner);
+    match life.server.get() {
+        Some((own, server)) if *own == service => return Ok(server),
+        Some((own, _)) => {
+            let (own, other) = (&setup.place(*own)?.service.name, &place.service.name);
+            return Err(Error::Usage(format!(
+                "a replica of '{own}' cannot also be one of '{other}'; list both endpoints under one service"
+            )));
+        }
+        None => {}
+    }
+    let (server, identity) = Server::join(place, life.identity.get().copied())?;
+    let (_, server) = life.server.get_or_init(|| (service, server));
+    assume(Some(identity).filter(|_| place.service.shared_identity));
+    watch_crashes();
+    Ok(server)
+}
+
+pub fn client(setup: &Setup, service: usize) -> Result<&'static Client, Error> {
+    let mut clients = life().clients.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, client)) = clients.iter().find(|(known, _)| *known == service) {
+        return Ok(client);
+    }
+    let client = &*Box::leak(Box::new(Client::start(setup.place(service)?)?));
+    clients.push((service, client));
+    Ok(client)
+}
+
+pub fn watch_life() {
+    OWNER.store(real_pid(), Relaxed);
+    // SAFETY: the handlers are functions of this library, which is never unloaded.
+    unsafe {
+        libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(in_child));
+        libc::atexit(before_exit);
+    }
+}
+
+extern "C" fn before_fork() {
+    table::freeze();
+}
+
+extern "C" fn after_fork() {
+    table::thaw();
+}
+
+extern "C" fn in_child() {
+    table::thaw();
+    OWNER.store(real_pid(), Relaxed);
+    if server().is_some_and(|(_, server)| !server.has_started()) {
+        IS_HEIR.store(true, Relaxed);
+    }
+    LIFE.store(std::ptr::null_mut(), Release);
+    moment::release();
+    // Held open here, they would keep the parent's locks and connections alive after its death.
+    for fd in group::descriptor::all_kept() {
+        group::descriptor::mark(fd, false);
+        // SAFETY: it is MEAD's, and whatever owned it has just been forgotten.
+        unsafe { real::close(fd) };
+    }
+}
+
+extern "C" fn before_exit() {
+    let Some(life) = current().filter(|_| is_owner()) else { return };
+    guard::inside(|| {
+        let clients = life.clients.try_lock().map(|clients| clients.clone()).unwrap_or_default();
+        clients.iter().for_each(|(_, client)| client.finish());
+        if let Some((_, server)) = life.server.get() {
+            server.finish();
+        }
+    });
+}
+
+/// A crash tells more about the request at hand than a kill does. The program's own handlers are left alone.
+fn watch_crashes() {
+    extern "C" fn on_crash(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
+        if is_owner() {
+            runtime::note_crash();
+        }
+        // SAFETY: the kernel passes valid information. A fault comes again by itself, now with the default action.
+        unsafe {
+            if (*info).si_code <= 0 {
+                libc::raise(signal);
+            }
+        }
+    }
+    for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT, libc::SIGFPE, libc::SIGILL] {
+        // SAFETY: all zeroes is a valid `sigaction`, and the handler does only what is safe in one.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            if libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_DFL {
+                action.sa_sigaction = on_crash as *const () as usize;
+                action.sa_flags = libc::SA_SIGINFO | libc::SA_RESETHAND | libc::SA_NODEFER | libc::SA_ONSTACK;
+                libc::sigaction(signal, &action, std::ptr::null_mut());
+            }
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Reading and writing on a captured socket: directly where that is possible, else through the real descriptor.
+
+use crate::guard::inside;
+use crate::table::{self, Entry, Role};
+use crate::{capture, moment, real};
+use libc::{c_int, ssize_t};
+use runtime::{Reading, Received, Ticket};
+use std::cell::Cell;
+use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// Once the program cancels threads, they all wait in the real `recv`, where they can be cancelled.
+static CANCELS: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    /// The socket that this thread is expected to read next.
+    static ATTENDED: Cell<Option<RawFd>> = const { Cell::new(None) };
+    /// Left behind if a signal handler jumps out of a wait.
+    static WAITING: Cell<Option<(RawFd, Ticket)>> = const { Cell::new(None) };
+}
+
+pub fn adopt(entry: &Entry) {
+    if CANCELS.load(SeqCst) {
+        entry.socket().inspect(|socket| socket.go_plain());
+    }
+}
+
+pub fn before_cancel() {
+    if !CANCELS.swap(true, SeqCst) {
+        inside(|| table::all().iter().for_each(|(_, entry)| adopt(entry)));
+    }
+}
+
+/// Code that MEAD does not see may use the descriptor from now on.
+pub fn go_plain(fd: RawFd) {
+    if table::kind(fd) == table::Kind::Socket {
+        inside(|| table::get(fd).as_deref().and_then(Entry::socket).map(runtime::Socket::go_plain));
+    }
+}
+
+/// Makes sure that the real descriptor holds whatever there is to read.
+pub fn spill(fd: RawFd) {
+    inside(|| table::get(fd).as_deref().and_then(Entry::socket).map(|it| it.receive(&mut [], Reading::Hurried)));
+}
+
+/// The thread is about to wait for readiness, so the real descriptor must show it.
+#[inline]
+pub fn stop_attending() {
+    if ATTENDED.get().is_some() {
+        inside(|| {
+            leave_wait();
+            let entry = ATTENDED.take().and_then(table::get);
+            entry.as_deref().and_then(Entry::socket).inspect(|socket| socket.stop_attending(None));
+        });
+    }
+}
+
+fn leave_wait() {
+    if let Some((fd, ticket)) = WAITING.take() {
+        table::get(fd).as_deref().and_then(Entry::socket).inspect(|socket| socket.stop_attending(Some(ticket)));
+    }
+}
+
+/// `plain` makes the real call.
+pub fn send(fd: RawFd, parts: &[IoSlice<'_>], flags: c_int, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    let total: usize = parts.iter().map(|part| part.len()).sum();
+    let Some(first) = parts.iter().find(|part| !part.is_empty()) else { return plain() };
+    let attempt = inside(|| {
+        let mut entry = table::get(fd)?;
+        if let Role::Undecided { .. } = entry.role {
+            if let Err(error) = capture::decide(fd, &entry, first) {
+                return Some(Err(crate::hooks::report(&error)));
+            }
+            entry = table::get(fd)?;
+        }
+        let is_ordinary = flags & !(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_MORE | libc::MSG_EOR) == 0;
+        let is_taken = entry.socket()?.send(if is_ordinary { parts } else { &[] }, moment::cause());
+        if matches!(entry.role, Role::Stream { is_served: true, .. })
+            && matches!(**first, [b'G', b'I', b'O', b'P', _, _, _, 1 | 4, ..])
+        {
+            moment::note_reply();
+        }
+        ATTENDED.set(Some(fd));
+        Some(Ok((!is_taken).then_some(entry)))
+    });
+    match attempt.flatten() {
+        None => plain(),
+        Some(Err(errno)) => real::fail(errno),
+        Some(Ok(None)) => total as ssize_t,
+        Some(Ok(Some(entry))) => {
+            let written = plain();
+            inside(|| entry.socket().inspect(|socket| socket.wrote_plainly(written.max(0) as usize)).map(drop));
+            written
+        }
+    }
+}
+
+/// `plain` makes the real call.
+pub fn receive(fd: RawFd, parts: &mut [IoSliceMut<'_>], flags: c_int, plain: impl Fn() -> ssize_t) -> ssize_t {
+    if parts.iter().all(|part| part.is_empty()) {
+        return plain();
+    }
+    let mut entry: Option<Arc<Entry>> = None;
+    loop {
+        let attempt = inside(|| {
+            let reading = match &entry {
+                Some(_) => Reading::Again,
+                None => {
+                    leave_wait();
+                    let is_patient = entry.insert(table::get(fd)?).options.is_patient(fd);
+                    if is_patient && flags & libc::MSG_DONTWAIT == 0 { Reading::Patient } else { Reading::Hurried }
+                }
+            };
+            let is_ordinary = flags & !(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC) == 0;
+            Some(entry.as_ref()?.socket()?.receive(if is_ordinary { parts } else { &mut [] }, reading))
+        });
+        let Some(known) = &entry else { return plain() };
+        if matches!(known.role, Role::Stream { is_served: true, .. }) {
+            moment::release_if_replied();
+        }
+        match (attempt.flatten(), known.socket()) {
+            (Some(Received::Bytes(count, moment)), _) => {
+                moment.into_iter().for_each(moment::hold);
+                ATTENDED.set(Some(fd));
+                return count as ssize_t;
+            }
+            (Some(Received::NotYet(ticket)), Some(socket)) => {
+                ATTENDED.set(Some(fd));
+                WAITING.set(Some((fd, ticket)));
+                let errno = real::errno();
+                if !socket.wait(ticket) {
+                    inside(leave_wait);
+                    return real::fail(libc::EINTR);
+                }
+                real::fail::<()>(errno);
+                WAITING.set(None);
+            }
+            _ => {
+                let count = plain();
+                if inside(|| after_plain_read(fd, known, count, flags)) != Some(false) {
+                    return count;
+                }
+                entry = None;
+            }
+        }
+    }
+}
+
+/// False if the descriptor was captured while the thread was reading, so that the result says nothing.
+fn after_plain_read(fd: RawFd, entry: &Arc<Entry>, count: ssize_t, flags: c_int) -> bool {
+    match (&entry.role, entry.socket()) {
+        (_, Some(socket)) if count > 0 && flags & libc::MSG_PEEK == 0 => {
+            socket.read_plainly(count as usize).into_iter().for_each(moment::hold)
+        }
+        // In GIOP the client speaks first. Letting go of the socket cannot fail.
+        (Role::Undecided { .. }, _) if count > 0 => drop(capture::decide(fd, entry, &[])),
+        (Role::Undecided { .. }, _) => return !table::get(fd).is_some_and(|now| now.is_swapped()),
+        _ => {}
+    }
+    true
+}

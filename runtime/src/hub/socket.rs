@@ -1,0 +1,235 @@
+//! The direct path: what a hook does with a captured socket before, or in place of, the real call.
+
+use super::{Hub, Inner, Key, Machine, Reader};
+use crate::clock;
+use group::{Bell, Woken};
+use replicator_core::Cause;
+use replicator_core::replica::Moment;
+use std::io::{IoSlice, IoSliceMut};
+use std::sync::Arc;
+
+pub enum Received {
+    /// So many bytes, and what their reader is to see of time and chance.
+    Bytes(usize, Option<Moment>),
+    /// Make the real call, and then tell `read_plainly`.
+    Plain,
+    /// Call `wait`, and then `receive` again.
+    NotYet(Ticket),
+}
+
+/// A place at the engine's bell.
+#[derive(Clone, Copy)]
+pub struct Ticket(u64);
+
+/// How a thread comes to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    /// The real call would not block, or not for as long as it takes.
+    Hurried,
+    Patient,
+    /// After `wait`.
+    Again,
+}
+
+trait Port: Send + Sync {
+    fn send(&self, key: Key, parts: &[IoSlice<'_>], cause: Option<Cause>) -> bool;
+    fn wrote_plainly(&self, key: Key, count: usize);
+    fn receive(&self, key: Key, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received;
+    fn wait(&self, ticket: Ticket) -> bool;
+    fn read_plainly(&self, key: Key, count: usize) -> Option<Moment>;
+    fn go_plain(&self, key: Key);
+    fn stop_attending(&self, key: Key, ticket: Option<Ticket>);
+}
+
+/// The application's side of one channel.
+#[derive(Clone)]
+pub struct Socket {
+    port: Arc<dyn Port>,
+    key: Key,
+}
+
+impl Socket {
+    pub(crate) fn new<M: Machine>(hub: Arc<Hub<M>>, key: Key) -> Self {
+        Self { port: hub, key }
+    }
+
+    /// True if all the bytes were taken. Otherwise make the real call, and then tell `wrote_plainly`.
+    /// With no parts it only announces such a call.
+    pub fn send(&self, parts: &[IoSlice<'_>], cause: Option<Cause>) -> bool {
+        self.port.send(self.key, parts, cause)
+    }
+
+    pub fn wrote_plainly(&self, count: usize) {
+        self.port.wrote_plainly(self.key, count);
+    }
+
+    /// With no parts, it only makes sure that the socket holds whatever there is to read.
+    pub fn receive(&self, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received {
+        self.port.receive(self.key, parts, reading)
+    }
+
+    /// Sleeps with no lock held, so a signal handler may do as it likes. False if one has interrupted it.
+    pub fn wait(&self, ticket: Ticket) -> bool {
+        self.port.wait(ticket)
+    }
+
+    pub fn read_plainly(&self, count: usize) -> Option<Moment> {
+        self.port.read_plainly(self.key, count)
+    }
+
+    /// From now on everything goes through the socket, since code that MEAD does not see may use it.
+    pub fn go_plain(&self) {
+        self.port.go_plain(self.key);
+    }
+
+    /// The thread that last used the socket has turned to something else, from a `wait` if there is a ticket.
+    pub fn stop_attending(&self, ticket: Option<Ticket>) {
+        self.port.stop_attending(self.key, ticket);
+    }
+}
+
+impl<M: Machine> Inner<M> {
+    fn attempt(&mut self, key: Key, parts: &mut [IoSliceMut<'_>], bell: Option<&dyn Bell>, again: bool) -> Received {
+        let Some(channel) = self.io.channels.get_mut(&key) else { return Received::Plain };
+        // A second reader leaves the first one's place alone.
+        if channel.reader == Reader::Waiting && !again {
+            return Received::Plain;
+        }
+        if bell.is_some() && !again {
+            channel.note_habit();
+        }
+        let (is_direct, is_empty) = (channel.has_habit && channel.spilled == 0, channel.out.is_empty());
+        let Some(bell) = bell.filter(|_| is_direct) else {
+            channel.has_habit &= bell.is_some();
+            self.give_up_on(key);
+            self.settle_now();
+            return Received::Plain;
+        };
+        self.enliven();
+        if is_empty {
+            self.machine.review(&mut self.io, key);
+            let Some(hint) = self.io.channels.get(&key).map(|channel| channel.hint) else {
+                return Received::Plain;
+            };
+            if !bell.reserve(hint) {
+                return self.attempt(key, parts, None, true);
+            }
+            self.io.set_reader(key, Reader::Waiting);
+            self.machine.review(&mut self.io, key);
+            self.settle_now();
+            match self.io.channels.get(&key) {
+                Some(channel) if channel.out.is_empty() && channel.hint == hint => {
+                    return Received::NotYet(Ticket(hint.channel));
+                }
+                _ => bell.release(hint.channel),
+            }
+            self.io.to_ring.retain(|channel| *channel != hint.channel);
+            return self.attempt(key, parts, Some(bell), true);
+        }
+        self.hand_over(key, parts)
+    }
+
+    /// Stops at the end of a message, so that each is read under its own moment.
+    fn hand_over(&mut self, key: Key, parts: &mut [IoSliceMut<'_>]) -> Received {
+        let Some(channel) = self.io.channels.get_mut(&key) else { return Received::Plain };
+        let mut rest = channel.out.front().map_or(&[][..], |front| front);
+        let count = std::io::Read::read_vectored(&mut rest, parts).unwrap_or(0);
+        channel.advance(count);
+        let moment = channel.consume(count);
+        let reader = if channel.out.is_empty() { Reader::Absent } else { Reader::Expected(self.io.ticks) };
+        self.io.set_reader(key, reader);
+        self.machine.review(&mut self.io, key);
+        if self.machine.wake(&self.io) != self.wake {
+            self.settle();
+        }
+        Received::Bytes(count, moment)
+    }
+
+    fn settle_now(&mut self) {
+        self.machine.set_time(clock::now());
+        self.settle();
+    }
+}
+
+impl<M: Machine> Port for Hub<M> {
+    fn send(&self, key: Key, parts: &[IoSlice<'_>], cause: Option<Cause>) -> bool {
+        let taken = self.with(|inner| {
+            let takes_more = inner.takes_more(key);
+            let channel = inner.io.channels.get_mut(&key)?;
+            if !takes_more || parts.is_empty() || channel.in_socket != 0 || channel.plain_writers > 0 {
+                channel.plain_writers = channel.plain_writers.saturating_add(1);
+                inner.machine.note_cause(key, cause);
+                return None;
+            }
+            let will_read = channel.has_habit && channel.reader != Reader::Waiting;
+            inner.enliven();
+            inner.machine.set_time(clock::now());
+            if will_read {
+                inner.io.set_reader(key, Reader::Expected(inner.io.ticks));
+            }
+            if parts.iter().fold(false, |is_whole, part| inner.take(key, part, cause) | is_whole) {
+                inner.machine.review(&mut inner.io, key);
+                inner.settle();
+            }
+            Some(())
+        });
+        taken.flatten().is_some()
+    }
+
+    fn wrote_plainly(&self, key: Key, count: usize) {
+        self.with(|inner| {
+            if let Some(channel) = inner.io.channels.get_mut(&key) {
+                channel.plain_writers = channel.plain_writers.saturating_sub(1);
+                channel.in_socket += count as isize;
+            }
+        });
+    }
+
+    fn receive(&self, key: Key, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received {
+        let bell = self.bell.as_deref().filter(|_| reading != Reading::Hurried && !parts.is_empty());
+        self.with(|inner| inner.attempt(key, parts, bell, reading == Reading::Again)).unwrap_or(Received::Plain)
+    }
+
+    fn wait(&self, Ticket(channel): Ticket) -> bool {
+        let Some(bell) = &self.bell else { return true };
+        let woken = bell.wait(channel, None);
+        bell.release(channel);
+        woken != Woken::Interrupted
+    }
+
+    fn read_plainly(&self, key: Key, count: usize) -> Option<Moment> {
+        self.with(|inner| {
+            let channel = inner.io.channels.get_mut(&key)?;
+            channel.spilled = channel.spilled.saturating_sub(count);
+            channel.consume(count)
+        })?
+    }
+
+    fn go_plain(&self, key: Key) {
+        self.with(|inner| {
+            let Some(channel) = inner.io.channels.get_mut(&key) else { return };
+            (channel.has_habit, channel.distrust, channel.plain_writers) = (false, (u32::MAX, 1), u32::MAX / 2);
+            if channel.reader == Reader::Waiting {
+                inner.io.to_ring.push(channel.hint.channel);
+            }
+            inner.give_up_on(key);
+            inner.settle_now();
+        });
+    }
+
+    fn stop_attending(&self, key: Key, ticket: Option<Ticket>) {
+        if let Some((bell, Ticket(channel))) = self.bell.as_ref().zip(ticket) {
+            bell.ring(channel);
+            bell.release(channel);
+        }
+        self.with(|inner| {
+            match inner.io.channels.get_mut(&key) {
+                Some(channel) if matches!(channel.reader, Reader::Expected(_)) => channel.break_habit(),
+                Some(_) if ticket.is_some() => {}
+                _ => return,
+            }
+            inner.give_up_on(key);
+            inner.settle_now();
+        });
+    }
+}

@@ -1,0 +1,171 @@
+//! One holder's own folder: appending to its log, reading it back, and cutting it at checkpoints.
+
+use super::format::{self, CHECKPOINT_MAGIC, FILE_HEADER, FRAME_HEADER, Frame, LOG_MAGIC};
+use super::survey::{Segment, Survey, checkpoint_path, damaged_at, read_checkpoint};
+use crate::Error;
+use crate::error::Context;
+use crate::lock::Locks;
+use crate::place::Access;
+use bytes::Bytes;
+use group::descriptor::Kept;
+use replicator_core::{Index, Stored, Tip};
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+const SEGMENT: u64 = 16 << 20;
+const BUFFER: usize = 64 << 10;
+
+pub struct Copy {
+    pub folder: PathBuf,
+    pub tip: Tip,
+    _lock: Locks,
+    access: Access,
+    sync: bool,
+    chain: Vec<(Tip, PathBuf)>,
+    segments: Vec<Segment>,
+    /// The last segment, while it takes entries.
+    file: Option<Kept<File>>,
+    /// The end of the last segment, not yet written.
+    buffer: Vec<u8>,
+    is_synced: bool,
+    /// Where recent reads ended, since that is where the next ones begin.
+    cursors: [(Index, u64); 4],
+}
+
+impl Copy {
+    /// `survey` must have found no damage.
+    pub fn open(folder: PathBuf, lock: Locks, survey: Survey, access: Access, sync: bool) -> Result<Self, Error> {
+        survey.leftovers.iter().try_for_each(|path| fs::remove_file(path).cannot("remove", path))?;
+        let reopen = |segment: &Segment| {
+            let file = access.open(&segment.path)?;
+            // This drops a torn last entry.
+            file.set_len(segment.length)?;
+            Ok::<_, std::io::Error>(Kept::new(file))
+        };
+        let file = survey.segments.last().map(|last| reopen(last).cannot("open", &last.path)).transpose()?;
+        let Survey { chain, segments, tip, .. } = survey;
+        let (buffer, cursors) = Default::default();
+        Ok(Self { folder, tip, _lock: lock, access, sync, chain, segments, file, buffer, is_synced: false, cursors })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.length).sum()
+    }
+
+    pub fn append(&mut self, entry: &Stored) -> Result<(), Error> {
+        if self.file.is_none() || self.segments.last().is_none_or(|last| last.length >= SEGMENT) {
+            self.commit()?;
+            let segment = Segment::new(&self.folder, entry.tip.index);
+            self.access.replace(&segment.path, &[&format::file_header(LOG_MAGIC)], self.sync)?;
+            self.file = Some(Kept::new(self.access.open(&segment.path).cannot("open", &segment.path)?));
+            self.segments.retain(|empty| empty.first != segment.first);
+            self.segments.push(segment);
+        }
+        let Some(last) = self.segments.last_mut() else { return Ok(()) };
+        last.add(entry.tip.index, entry.bytes.len());
+        (self.tip, self.is_synced) = (entry.tip, false);
+        self.buffer.extend_from_slice(&Frame::encode(entry.tip, &entry.bytes));
+        if self.buffer.len() + entry.bytes.len() > BUFFER {
+            return self.write(&entry.bytes);
+        }
+        self.buffer.extend_from_slice(&entry.bytes);
+        Ok(())
+    }
+
+    /// Writes the buffer and `more`, which together are the end of the last segment.
+    fn write(&mut self, more: &[u8]) -> Result<(), Error> {
+        let (Some(file), Some(last)) = (&self.file, self.segments.last()) else { return Ok(()) };
+        let middle = last.length - more.len() as u64;
+        file.write_all_at(&self.buffer, middle - self.buffer.len() as u64)
+            .and_then(|()| file.write_all_at(more, middle))
+            .cannot("write", &last.path)?;
+        self.buffer.clear();
+        Ok(())
+    }
+
+    pub fn commit(&mut self) -> Result<(), Error> {
+        self.write(&[])?;
+        if let (Some(file), Some(last), true) = (&self.file, self.segments.last(), self.sync && !self.is_synced) {
+            file.sync_data().cannot("write", &last.path)?;
+            self.is_synced = true;
+        }
+        Ok(())
+    }
+
+    pub fn read(&mut self, from: Index, budget: usize) -> Result<Vec<Stored>, Error> {
+        self.write(&[])?;
+        let segment =
+            self.segments.iter().rev().find(|segment| segment.first <= from).filter(|_| from <= self.tip.index);
+        let Some(segment) = segment else { return Ok(Vec::new()) };
+        let cursor = self.cursors.iter().position(|(index, _)| *index == from).filter(|_| from != segment.first);
+        let marks = &segment.marks[..segment.marks.partition_point(|(index, _)| *index <= from)];
+        let mut at = cursor.map(|it| &self.cursors[it]).or(marks.last()).map_or(FILE_HEADER as u64, |(_, at)| *at);
+        let file = File::open(&segment.path).cannot("read", &segment.path)?;
+        let (mut entries, mut wanted) = (Vec::new(), budget.max(4096));
+        while entries.is_empty() && at < segment.length {
+            let mut chunk = vec![0; wanted.min((segment.length - at) as usize)];
+            file.read_exact_at(&mut chunk, at).cannot("read", &segment.path)?;
+            let mut chunk = Bytes::from(chunk);
+            while chunk.len() >= FRAME_HEADER {
+                let damage = || Error::Failed(damaged_at(&segment.path, at));
+                let frame =
+                    Frame::decode(&chunk).filter(|it| it.length as u64 + FRAME_HEADER as u64 <= segment.length - at);
+                let frame = frame.ok_or_else(damage)?;
+                let size = FRAME_HEADER + frame.length;
+                if frame.tip.index >= from && size > chunk.len() {
+                    wanted = wanted.max(size);
+                    break;
+                } else if frame.tip.index >= from {
+                    entries.push(frame.entry(&chunk).ok_or_else(damage)?);
+                }
+                chunk = chunk.slice(size.min(chunk.len())..);
+                at += size as u64;
+            }
+        }
+        if let Some(last) = entries.last() {
+            self.cursors[..=cursor.unwrap_or(3)].rotate_right(1);
+            self.cursors[0] = (last.tip.index.next(), at);
+        }
+        Ok(entries)
+    }
+
+    pub fn checkpoints_after(&self, tip: Tip) -> Result<Vec<Bytes>, Error> {
+        let start = self.chain.iter().position(|(at, _)| *at == tip).map_or(0, |place| place + 1);
+        let read = |(_, path): &(Tip, PathBuf)| match read_checkpoint(path)? {
+            Ok(checkpoint) => Ok(checkpoint.bytes),
+            Err(offset) => Err(Error::Failed(damaged_at(path, offset))),
+        };
+        self.chain[start..].iter().map(read).collect()
+    }
+
+    pub fn save_checkpoint(&mut self, at: Tip, bytes: &[u8], full: bool) -> Result<(), Error> {
+        self.commit()?;
+        let path = checkpoint_path(&self.folder, at.index, full);
+        self.access.replace(
+            &path,
+            &[&format::file_header(CHECKPOINT_MAGIC), &Frame::encode(at, bytes), bytes],
+            self.sync,
+        )?;
+        let mut outdated: Vec<_> =
+            self.chain.drain(..if full { self.chain.len() } else { 0 }).map(|(_, it)| it).collect();
+        self.chain.push((at, path.clone()));
+        if self.tip.index <= at.index {
+            self.tip = at;
+        }
+        let ends = self.segments.iter().skip(1).map(|segment| segment.first).chain([self.tip.index.next()]);
+        let covered = ends.take(self.segments.len()).take_while(|end| *end <= at.index.next()).count();
+        outdated.extend(self.segments.drain(..covered).map(|segment| segment.path));
+        // What follows goes into a new segment, so that the next checkpoint can drop this one.
+        self.file = None;
+        outdated.iter().filter(|old| **old != path).try_for_each(|old| fs::remove_file(old).cannot("remove", old))
+    }
+
+    /// Empties the copy. The newest go first, so that a crash in between leaves an older history and no gap.
+    pub fn clear(&mut self) -> Result<(), Error> {
+        (self.file, self.tip, self.cursors, self.buffer) = Default::default();
+        let segments = self.segments.drain(..).rev().map(|segment| segment.path);
+        let mut files = segments.chain(self.chain.drain(..).rev().map(|(_, path)| path));
+        files.try_for_each(|path| fs::remove_file(&path).cannot("remove", &path))
+    }
+}

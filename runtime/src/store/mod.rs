@@ -1,0 +1,267 @@
+//! The history on disk. Each holder keeps a copy of its own, and recovery takes the newest that the host has.
+
+mod copy;
+pub mod format;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+use crate::error::Context;
+use crate::lock::{Lock, Locks};
+use crate::{Error, Place};
+use bytes::Bytes;
+use copy::Copy;
+use knobs::{Durability, StateSource};
+use replicator_core::{Claim, Index, Store, StoreError, Stored, Tip};
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+use survey::{Survey, read_checkpoint};
+
+const MAX_COPIES: usize = 1000;
+
+impl From<Error> for StoreError {
+    fn from(error: Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+pub struct DiskStore {
+    place: Place,
+    root: PathBuf,
+    /// Its files mean nothing to a later process.
+    is_scratch: bool,
+    locks: Locks,
+    copy: Copy,
+    superseded: Option<Copy>,
+    /// `append` cannot fail, so its trouble waits for `commit`.
+    failure: Option<StoreError>,
+    reported: BTreeSet<String>,
+}
+
+/// The copies in `root` that are this host's. Those of the local engine carry no host's name, and count for any.
+fn copies(place: &Place, root: &Path) -> Result<Vec<PathBuf>, Error> {
+    let is_own = |name: &str| {
+        name.starts_with("copy-")
+            && (!name.contains('@') || !place.spans_hosts() || name.ends_with(&place.per_host("")))
+    };
+    let mut folders = Vec::new();
+    for entry in fs::read_dir(root).cannot("list", root)? {
+        let entry = entry.cannot("list", root)?;
+        folders.extend(entry.file_name().to_str().is_some_and(is_own).then(|| entry.path()));
+    }
+    folders.sort();
+    Ok(folders)
+}
+
+/// Takes the first copy that is free and whole, or with `empty` a new one. A damaged one is left as it is.
+fn take_copy(place: &Place, root: &Path, is_scratch: bool, empty: bool) -> Result<Copy, Error> {
+    for number in 1..=MAX_COPIES {
+        let folder = root.join(place.per_host(&format!("{}-{number}", if is_scratch { "scratch" } else { "copy" })));
+        if empty && !is_scratch && folder.exists() {
+            continue;
+        }
+        place.access.create_folder(&folder)?;
+        let lock = Locks::open(&folder.join("lock"), place.access)?;
+        if !lock.try_alone(Lock::Copy) {
+            continue;
+        }
+        for file in fs::read_dir(&folder).cannot("list", &folder)?.flatten().map(|entry| entry.path()) {
+            if is_scratch && !file.ends_with("lock") || file.extension().is_some_and(|ending| ending == "draft") {
+                fs::remove_file(&file).cannot("remove", &file)?;
+            }
+        }
+        let survey = Survey::of(&folder, |_| Ok(()))?;
+        if let Some(damage) = survey.damage {
+            log::warn!("{}: {damage}; that copy is kept as it is, and another is used", place.service.name);
+            continue;
+        }
+        let sync = !is_scratch && place.service.policy.durability == Durability::Fsync;
+        for parent in folder.ancestors().skip(1).take(if sync { 3 } else { 0 }) {
+            fs::File::open(parent).and_then(|it| it.sync_all()).cannot("write", parent)?;
+        }
+        return Copy::open(folder, lock, survey, place.access, sync);
+    }
+    Err(Error::Failed(format!("{} holds {MAX_COPIES} copies that are damaged or in use", root.display())))
+}
+
+/// A damaged checkpoint gives no epoch, so there the position alone decides.
+fn is_newer(other: Tip, own: Tip) -> bool {
+    (other.epoch, other.index) > (own.epoch, own.index) || other.epoch == 0 && other.index > own.index
+}
+
+impl DiskStore {
+    pub fn open(place: &Place) -> Result<Self, Error> {
+        let policy = &place.service.policy;
+        let root = if policy.state == StateSource::None { place.run_file("scratch") } else { place.data_dir.clone() };
+        let is_scratch = policy.state == StateSource::None || policy.durability == Durability::Memory;
+        let copy = take_copy(place, &root, is_scratch, false)?;
+        let (place, locks) = (place.clone(), place.locks()?);
+        Ok(Self { place, root, is_scratch, locks, copy, superseded: None, failure: None, reported: BTreeSet::new() })
+    }
+
+    /// Appends what the copy in `folder` has beyond this one's end, if it is the same history up to there.
+    fn extend_from(&mut self, folder: &Path) -> Result<Survey, Error> {
+        let copy = &mut self.copy;
+        let mut is_joined = false;
+        Survey::of(folder, |entry| {
+            is_joined |= entry.tip == copy.tip || entry.tip.index == Index(1) && copy.tip.index == Index(0);
+            if is_joined && entry.tip.index == copy.tip.index.next() { copy.append(&entry) } else { Ok(()) }
+        })
+    }
+
+    fn replace_with(&mut self, folder: &Path, survey: &Survey) -> Result<(), Error> {
+        self.copy.clear()?;
+        for (place, (_, path)) in survey.chain.iter().enumerate() {
+            let checkpoint =
+                read_checkpoint(path)?.map_err(|offset| Error::Failed(survey::damaged_at(path, offset)))?;
+            self.copy.save_checkpoint(checkpoint.tip, &checkpoint.bytes, place == 0)?;
+        }
+        let copy = &mut self.copy;
+        Survey::of(folder, |entry| if entry.tip.index == copy.tip.index.next() { copy.append(&entry) } else { Ok(()) })
+            .map(drop)
+    }
+
+    /// Brings this copy up to the newest on the host. Returns the damage that keeps it from that, if any.
+    fn catch_up(&mut self) -> Result<Option<String>, Error> {
+        let mut others = copies(&self.place, &self.root)?;
+        others.retain(|folder| *folder != self.copy.folder);
+        loop {
+            let (before, mut obstacle, mut damaged) = (self.copy.tip, None, Vec::new());
+            for folder in &others {
+                let survey = self.extend_from(folder)?;
+                match &survey.damage {
+                    None if is_newer(survey.tip, self.copy.tip) => self.replace_with(folder, &survey)?,
+                    None => {}
+                    Some(damage) => {
+                        obstacle = obstacle.or(is_newer(survey.tip, self.copy.tip).then(|| damage.clone()));
+                        damaged.push(folder.clone());
+                    }
+                }
+            }
+            // What a whole copy has supplied may lead past the damage in another.
+            if obstacle.is_none() || self.copy.tip == before {
+                return self.copy.commit().map(|()| obstacle);
+            }
+            others = damaged;
+        }
+    }
+
+    fn promise_file(&self) -> PathBuf {
+        self.root.join(self.place.per_host("promise"))
+    }
+
+    fn read_promise(&self) -> Result<u64, Error> {
+        let path = self.promise_file();
+        match fs::read_to_string(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(0),
+            // Without `fsync`, a power cut may leave it empty.
+            Ok(text) if text.is_empty() => Ok(0),
+            text => text.cannot("read", &path)?.trim().parse().map_err(|_| Error::Failed(survey::damaged_at(&path, 0))),
+        }
+    }
+
+    fn check(&self) -> Result<(), StoreError> {
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+}
+
+impl Store for DiskStore {
+    fn append(&mut self, entry: Stored) {
+        if self.failure.is_none() {
+            self.failure = self.copy.append(&entry).err().map(Into::into);
+        }
+    }
+
+    fn commit(&mut self) -> Result<(), StoreError> {
+        self.check()?;
+        if self.is_scratch { Ok(()) } else { Ok(self.copy.commit()?) }
+    }
+
+    fn read(&mut self, from: Index, budget: usize) -> Result<Vec<Stored>, StoreError> {
+        self.check()?;
+        Ok(self.copy.read(from, budget)?)
+    }
+
+    fn checkpoints_after(&mut self, tip: Tip) -> Result<Vec<Bytes>, StoreError> {
+        Ok(self.copy.checkpoints_after(tip)?)
+    }
+
+    fn save_checkpoint(&mut self, at: Tip, checkpoint: Bytes, full: bool) -> Result<(), StoreError> {
+        self.check()?;
+        Ok(self.copy.save_checkpoint(at, &checkpoint, full)?)
+    }
+
+    fn size(&self) -> u64 {
+        self.copy.size()
+    }
+
+    fn promised(&mut self) -> Result<u64, StoreError> {
+        Ok(self.read_promise()?)
+    }
+
+    fn promise(&mut self, ballot: u64) -> Result<(), StoreError> {
+        let sync = self.place.service.policy.durability == Durability::Fsync;
+        let write = || self.place.access.replace(&self.promise_file(), &[format!("{ballot}\n").as_bytes()], sync);
+        Ok(self.locks.during(Lock::Files, || if ballot > self.read_promise()? { write() } else { Ok(()) })?)
+    }
+
+    fn claim(&mut self) -> Result<Claim, StoreError> {
+        if !self.locks.try_alone(Lock::Host) {
+            return Ok(Claim::Busy);
+        }
+        let before = self.copy.tip;
+        let obstacle = match self.is_scratch {
+            true => None,
+            false => match self.catch_up() {
+                Ok(obstacle) => {
+                    obstacle.map(|damage| format!("{damage}, and no other copy on this host has what follows"))
+                }
+                // A holder that fetches from another host has changed its files meanwhile.
+                Err(Error::File { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => Some(String::new()),
+                Err(error) => return Err(error.into()),
+            },
+        };
+        let is_changed = self.copy.tip != before;
+        let Some(obstacle) = obstacle else { return Ok(if is_changed { Claim::Replaced } else { Claim::Kept }) };
+        self.release();
+        if !obstacle.is_empty() && self.place.hosts.len() == 1 {
+            return Err(StoreError(format!(
+                "{obstacle}; restore the file, or move its folder away to go on without the calls after the damage"
+            )));
+        }
+        if !obstacle.is_empty() && self.reported.insert(obstacle.clone()) {
+            log::warn!("{}: {obstacle}; waiting for the other hosts", self.place.service.name);
+        }
+        Ok(Claim::Unfit { is_changed })
+    }
+
+    fn share(&mut self) -> Result<bool, StoreError> {
+        Ok(self.locks.try_share(Lock::Host))
+    }
+
+    fn release(&mut self) {
+        self.locks.release(Lock::Host);
+    }
+
+    fn start_over(&mut self) -> Result<(), StoreError> {
+        if self.is_scratch {
+            return Ok(self.copy.clear()?);
+        }
+        self.copy.commit()?;
+        let old = std::mem::replace(&mut self.copy, take_copy(&self.place, &self.root, false, true)?);
+        self.superseded = Some(old);
+        Ok(())
+    }
+
+    /// The last history that was given up is kept: after a forced recovery it may hold acknowledged calls.
+    fn settle(&mut self) -> Result<(), StoreError> {
+        let Some(old) = self.superseded.take() else { return Ok(()) };
+        let aside = self.root.join(self.place.per_host("superseded"));
+        Ok(self.locks.during(Lock::Files, || {
+            // There is none the first time, and the renaming reports any other trouble.
+            let _ = fs::remove_dir_all(&aside);
+            fs::rename(&old.folder, &aside).cannot("move", &old.folder)
+        })?)
+    }
+}

@@ -1,0 +1,186 @@
+//! Reading a copy's folder from end to end, without changing it.
+
+use super::format::{self, BadHeader, CHECKPOINT_MAGIC, FILE_HEADER, FRAME_HEADER, Found, Frame, LOG_MAGIC};
+use crate::Error;
+use crate::error::Context;
+use bytes::Bytes;
+use replicator_core::{Index, Stored, Tip};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// A read goes through at most this many bytes to reach its entry.
+pub const MARK_EVERY: u64 = 64 << 10;
+
+#[derive(Debug)]
+pub struct Segment {
+    pub path: PathBuf,
+    pub first: Index,
+    /// Up to the end of its last whole entry.
+    pub length: u64,
+    /// Where some of its entries begin.
+    pub marks: Vec<(Index, u64)>,
+}
+
+impl Segment {
+    pub fn new(folder: &Path, first: Index) -> Self {
+        Self { path: folder.join(format!("log-{:020}", first.0)), first, length: FILE_HEADER as u64, marks: Vec::new() }
+    }
+
+    pub fn add(&mut self, index: Index, size: usize) {
+        if self.marks.last().is_none_or(|(_, at)| self.length - at >= MARK_EVERY) {
+            self.marks.push((index, self.length));
+        }
+        self.length += (FRAME_HEADER + size) as u64;
+    }
+}
+
+pub fn checkpoint_path(folder: &Path, index: Index, full: bool) -> PathBuf {
+    folder.join(format!("{}-{:020}", if full { "checkpoint" } else { "update" }, index.0))
+}
+
+#[derive(Debug, Default)]
+pub struct Survey {
+    pub chain: Vec<(Tip, PathBuf)>,
+    pub segments: Vec<Segment>,
+    /// The newest entry or checkpoint that the files speak of, even beyond damage.
+    pub tip: Tip,
+    /// The first, with file and offset.
+    pub damage: Option<String>,
+    /// What a crash kept from being deleted.
+    pub leftovers: Vec<PathBuf>,
+}
+
+fn numbered(folder: &Path, prefix: &str) -> Result<Vec<(Index, PathBuf)>, Error> {
+    let mut files = Vec::new();
+    for file in fs::read_dir(folder).cannot("list", folder)? {
+        let path = file.cannot("list", folder)?.path();
+        let number = path.file_name().and_then(|name| name.to_str()?.strip_prefix(prefix)?.parse().ok());
+        files.extend(number.map(|number| (Index(number), path)));
+    }
+    files.sort();
+    Ok(files)
+}
+
+fn unknown_version(path: &Path, version: u32) -> Error {
+    let (path, known) = (path.display(), format::VERSION);
+    Error::Failed(format!("{path} has format version {version}, but this MEAD reads version {known}; use a newer MEAD"))
+}
+
+/// `Ok(Err(offset))` is damage.
+pub fn read_checkpoint(path: &Path) -> Result<Result<Stored, usize>, Error> {
+    let file = Bytes::from(fs::read(path).cannot("read", path)?);
+    Ok(match format::check_file_header(&file, CHECKPOINT_MAGIC) {
+        Ok(()) => {
+            Frame::decode(&file[FILE_HEADER..]).and_then(|it| it.entry(&file.slice(FILE_HEADER..))).ok_or(FILE_HEADER)
+        }
+        Err(BadHeader::Damaged) => Err(0),
+        Err(BadHeader::Version(version)) => return Err(unknown_version(path, version)),
+    })
+}
+
+pub fn damaged_at(path: &Path, offset: impl std::fmt::Display) -> String {
+    format!("{} is damaged at offset {offset}", path.display())
+}
+
+impl Survey {
+    /// `visit` is given every unharmed entry after the last checkpoint, in order.
+    pub fn of(folder: &Path, mut visit: impl FnMut(Stored) -> Result<(), Error>) -> Result<Self, Error> {
+        let mut survey = Self::default();
+        survey.read_chain(folder)?;
+        let (base, files) = (survey.tip.index, numbered(folder, "log-")?);
+        let mut next = None;
+        for (place, (first, path)) in files.iter().enumerate() {
+            let following = files.get(place + 1).map(|(first, _)| *first);
+            if following.is_some_and(|following| following <= base.next()) {
+                survey.leftovers.push(path.clone());
+                continue;
+            }
+            if next.map_or(*first > base.next(), |next| *first != next) {
+                survey.note(format!("the entries before {} are missing", path.display()));
+            }
+            next = Some(survey.read_segment(Segment::new(folder, *first), base, following.is_none(), &mut visit)?);
+        }
+        if next.is_some_and(|next| next <= base) && survey.damage.is_none() {
+            survey.leftovers.extend(survey.segments.drain(..).map(|segment| segment.path));
+        }
+        Ok(survey)
+    }
+
+    fn note(&mut self, damage: String) {
+        self.damage.get_or_insert(damage);
+    }
+
+    fn reach(&mut self, tip: Tip) {
+        if tip.index > self.tip.index || tip.index == self.tip.index && tip.epoch > self.tip.epoch {
+            self.tip = tip;
+        }
+    }
+
+    fn read_chain(&mut self, folder: &Path) -> Result<(), Error> {
+        let mut chain = numbered(folder, "checkpoint-")?;
+        let full = chain.pop();
+        let is_current = |(index, _): &(Index, PathBuf)| full.as_ref().is_none_or(|(full, _)| index > full);
+        let (updates, outdated): (Vec<_>, Vec<_>) = numbered(folder, "update-")?.into_iter().partition(is_current);
+        self.leftovers.extend(chain.into_iter().chain(outdated).map(|(_, path)| path));
+        if let (None, Some((_, path))) = (&full, updates.first()) {
+            self.note(format!("the checkpoint before {} is missing", path.display()));
+        }
+        for (index, path) in full.into_iter().chain(updates) {
+            match read_checkpoint(&path)? {
+                Ok(Stored { tip, .. }) => {
+                    self.reach(tip);
+                    self.chain.push((tip, path));
+                }
+                Err(offset) => {
+                    self.reach(Tip { index, ..self.tip });
+                    self.note(damaged_at(&path, offset));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the index that the next segment should begin with.
+    fn read_segment(
+        &mut self,
+        mut segment: Segment,
+        base: Index,
+        is_last: bool,
+        visit: &mut impl FnMut(Stored) -> Result<(), Error>,
+    ) -> Result<Index, Error> {
+        let path = segment.path.clone();
+        let file = Bytes::from(fs::read(&path).cannot("read", &path)?);
+        match format::check_file_header(&file, LOG_MAGIC) {
+            Ok(()) => {}
+            Err(BadHeader::Damaged) => self.note(damaged_at(&path, 0)),
+            Err(BadHeader::Version(version)) => return Err(unknown_version(&path, version)),
+        }
+        // Bad bytes are a torn end only if nothing follows them.
+        let (mut next, mut bad) = (segment.first, None::<(usize, Option<Tip>)>);
+        for found in format::walk(&file) {
+            if let Some((offset, tip)) = bad.take() {
+                self.note(damaged_at(&path, offset));
+                self.reach(tip.unwrap_or_default());
+            }
+            match found {
+                Found::Bad(offset, tip) => bad = Some((offset, tip)),
+                Found::Entry(offset, entry) => {
+                    if entry.tip.index != next {
+                        self.note(damaged_at(&path, offset));
+                    }
+                    next = entry.tip.index.next();
+                    segment.add(entry.tip.index, entry.bytes.len());
+                    self.reach(entry.tip);
+                    if entry.tip.index > base {
+                        visit(entry)?;
+                    }
+                }
+            }
+        }
+        if let Some((offset, _)) = bad.filter(|_| !is_last) {
+            self.note(damaged_at(&path, offset));
+        }
+        self.segments.push(segment);
+        Ok(next)
+    }
+}
