@@ -1,0 +1,94 @@
+//! `mead set` and `mead apply`.
+
+use std::time::Duration;
+
+use knobs::{Overrides, Setting, show_duration};
+use replicator_core::report::{Report, State};
+use replicator_core::wire::Command;
+use runtime::Place;
+
+use crate::error::{Error, Result};
+use crate::output::{self, count};
+use crate::services::{self, has_supervisor, is_at_strength};
+use crate::show;
+
+/// The service has obeyed by now; this is only for the status file to say so.
+const TO_SHOW: Duration = Duration::from_secs(2);
+
+fn assign(mut overrides: Overrides, assignments: &[String]) -> Result<Overrides> {
+    assignments.iter().try_for_each(|assignment| overrides.assign(assignment)).map_err(Error::Usage)?;
+    Ok(overrides)
+}
+
+pub fn set(place: &Place, assignments: Vec<String>, timeout: Duration) -> Result {
+    let (name, policy) = (&place.service.name, &place.service.policy);
+    let (asked, before) = (assign(Overrides::default(), &assignments)?, place.status()?);
+    let held = assign(assign(Overrides::default(), &before.overrides)?, &assignments)?;
+    // What cannot work is a wrong call. A key that is released goes back to a value that only the service knows.
+    if asked.describe().len() == assignments.len() {
+        let present = Setting { style: before.style, replicas: before.setting.replicas, ..policy.setting.clone() };
+        policy.check(&held.over(&present)).map_err(Error::Usage)?;
+    }
+    services::running(place)?;
+    runtime::command(place, Command::Set(assignments))?;
+    services::wait(place, TO_SHOW, |report| Ok(report.overrides == held.describe()))?;
+    let after = place.status()?;
+    if asked.replicas.is_some() || after.setting.processes != before.setting.processes {
+        await_strength(place, &after, timeout)?;
+    }
+    output::print(&format!("{name}: {}", show::setting(&after)))
+}
+
+fn await_strength(place: &Place, report: &Report, timeout: Duration) -> Result {
+    let (name, wanted) = (&place.service.name, report.setting.processes);
+    let tally = |report: &Report| {
+        let ready = report.replicas.iter().filter(|replica| services::is_ready(replica)).count();
+        format!("{name} should have {} and has {ready}", count(wanted, "replica"))
+    };
+    let is_over = |report: &Report| {
+        Ok(is_at_strength(report) || report.setting.processes != wanted || !has_supervisor(place, report))
+    };
+    if !services::wait(place, timeout, is_over)? {
+        let (tally, time) = (tally(&place.status()?), show_duration(timeout));
+        return Err(Error::Failed(format!("{tally} after {time}; the output of `mead up` says why")));
+    }
+    let report = place.status()?;
+    if !is_at_strength(&report) && !has_supervisor(place, &report) {
+        output::warn(&format!("{}; start or stop them by hand, or run `mead up`", tally(&report)));
+    }
+    Ok(())
+}
+
+/// Tries every service, so that one refusal does not keep the others' policies back.
+pub fn apply(places: &[Place]) -> Result {
+    // A file with IDL that does not parse is a broken file, and nothing of it is applied.
+    places.iter().try_for_each(|place| place.load_types().map(drop))?;
+    let (mut applied, mut refusals) = (0, Vec::new());
+    for place in places {
+        let name = &place.service.name;
+        if place.status()?.state == State::Down {
+            output::note(&format!("{name} is not running; it reads the file when it starts"));
+            continue;
+        }
+        match apply_one(place) {
+            Ok(()) => applied += 1,
+            Err(error) => refusals.push(format!("{name} keeps its old policy: {error}")),
+        }
+    }
+    match applied {
+        _ if !refusals.is_empty() => Err(Error::Failed(refusals.join("\n"))),
+        0 => Err(Error::Failed("no service is running; start them with `mead up`".to_owned())),
+        _ => Ok(()),
+    }
+}
+
+fn apply_one(place: &Place) -> Result {
+    services::running(place)?;
+    runtime::command(place, Command::Apply(Box::new(place.service.policy.clone())))?;
+    let (own, report) = (&place.service.policy.setting, place.status()?);
+    let due = assign(Overrides::default(), &report.overrides)?.over(own);
+    let shows =
+        |it: &Report| it.setting.source == "policy" || (it.style, it.setting.replicas) == (due.style, due.replicas);
+    services::wait(place, TO_SHOW, |report| Ok(shows(report)))?;
+    output::print(&format!("{}: the file's policy is in force; {}", report.name, show::setting(&place.status()?)))
+}

@@ -1,0 +1,69 @@
+//! `mead reset` and `mead recover`, the two commands that can lose state.
+
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use replicator_core::report::State;
+use replicator_core::wire::Command;
+use runtime::Place;
+
+use crate::error::{Context, Error, Result};
+use crate::{output, services, show};
+
+pub fn reset(place: &Place, yes: bool) -> Result {
+    let (name, folder) = (&place.service.name, place.data_dir.display());
+    if place.is_supervised() || !place.status()?.replicas.is_empty() {
+        return Err(Error::Failed(format!("{name} is running; stop `mead up` and every replica first")));
+    }
+    if !yes {
+        if !io::stdin().is_terminal() {
+            return Err(Error::Usage(format!(
+                "this deletes all that {name} has stored in {folder}; confirm with --yes"
+            )));
+        }
+        eprint!("Delete all that {name} has stored in {folder}? [y/N] ");
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer).cannot("read the answer")?;
+        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+            return Err(Error::Failed("nothing was deleted".to_owned()));
+        }
+    }
+    place.reset()?;
+    if place.spans_hosts() {
+        output::note("the other hosts still hold the state, and would hand it back; reset it on each");
+    }
+    output::print(&format!("{name}: the stored state is forgotten"))
+}
+
+pub fn recover(place: &Place, force: bool) -> Result {
+    let (name, report) = (&place.service.name, place.status()?);
+    if !place.spans_hosts() {
+        return Err(Error::Usage(format!("{name} runs on one host and needs no majority; `mead up` recovers it")));
+    }
+    match report.state {
+        State::Serving => return Err(Error::Failed(format!("{name} is serving; there is nothing to force"))),
+        State::Down if !place.is_supervised() => {
+            return Err(Error::Failed(format!("nothing of {name} runs on this host; start `mead up` first")));
+        }
+        _ => {}
+    }
+    let others: Vec<&String> = place.hosts.iter().filter(|host| **host != place.host).collect();
+    output::warn(&format!(
+        "{name} would go on from the newest history within reach; this host's ends at position {}.\n\
+         Calls that were acknowledged by those of {} that are out of reach, and only by them, are lost.\n\
+         If those hosts are still serving, there will be two histories, and one is discarded when they meet.\n\
+         Make sure that they are down.",
+        report.position,
+        show::list(&others)
+    ));
+    if !force {
+        return Err(Error::Usage(format!("nothing was changed; to accept this, run `mead recover {name} --force`")));
+    }
+    runtime::command(place, Command::Force)?;
+    if !services::wait(place, place.service.policy.recovery_timeout, |report| Ok(report.state != State::NoQuorum))? {
+        return Err(Error::Failed(format!("{name} still has no quorum; see `mead status {name}`")));
+    }
+    // A long replay is no failure, so the state is only reported.
+    services::wait(place, Duration::from_secs(10), |report| Ok(report.state == State::Serving))?;
+    output::print(&format!("{name}: {}, without a majority of the hosts", show::word(place.status()?.state)))
+}

@@ -1,0 +1,82 @@
+//! The supervisor's output, written by a thread of its own so that a reader who stalls cannot stall supervision.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crate::output::{BOLD, DOUBTFUL, escape, paint};
+
+const MAX_WAITING: usize = 4096;
+const LONGEST_FLUSH: Duration = Duration::from_secs(1);
+
+enum Line {
+    Output(String),
+    Message(String),
+    Flush(SyncSender<()>),
+}
+
+/// The default one shows nothing.
+#[derive(Clone, Default)]
+pub struct Console {
+    lines: Option<SyncSender<Line>>,
+    dropped: Arc<AtomicUsize>,
+    last_warning: Arc<Mutex<String>>,
+}
+
+impl Console {
+    pub fn open() -> Self {
+        let (sender, lines) = mpsc::sync_channel(MAX_WAITING);
+        let console = Self { lines: Some(sender), ..Self::default() };
+        let dropped = Arc::clone(&console.dropped);
+        std::thread::spawn(move || {
+            for line in lines {
+                // Supervision goes on when nobody reads.
+                let _ = match line {
+                    Line::Output(text) => writeln!(anstream::stdout(), "{text}"),
+                    Line::Message(text) => writeln!(anstream::stderr(), "{text}"),
+                    Line::Flush(done) => done.send(()).map_err(std::io::Error::other),
+                };
+                if let count @ 1.. = dropped.swap(0, Ordering::Relaxed) {
+                    crate::output::warn(&format!("{count} lines came faster than they were read, and are not shown"));
+                }
+            }
+        });
+        console
+    }
+
+    fn send(&self, line: Line) {
+        if self.lines.as_ref().is_some_and(|lines| lines.try_send(line).is_err()) {
+            self.dropped.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    /// A line that a replica wrote.
+    pub fn output(&self, label: &str, line: &str) {
+        self.send(Line::Output(format!("{} {}", paint(BOLD, format_args!("{label} |")), escape(line))));
+    }
+
+    pub fn say(&self, service: &str, text: &str) {
+        let lines: Vec<String> = text.lines().map(escape).collect();
+        self.send(Line::Message(format!("mead: {service}: {}", lines.join("\n"))));
+    }
+
+    /// Says nothing if the last warning was the same, since what fails is tried again and again.
+    pub fn warn(&self, service: &str, text: &str) {
+        let lines: Vec<String> = text.lines().map(escape).collect();
+        let text = format!("{} {service}: {}", paint(DOUBTFUL, "warning:"), lines.join("\n"));
+        if self.last_warning.lock().is_ok_and(|mut last| std::mem::replace(&mut *last, text.clone()) != text) {
+            self.send(Line::Message(text));
+        }
+    }
+
+    /// Waits, though not for long, until everything so far is written.
+    pub fn flush(&self) {
+        let (Some(lines), (sender, done), began) = (&self.lines, mpsc::sync_channel(1), Instant::now()) else { return };
+        while lines.try_send(Line::Flush(sender.clone())).is_err() && began.elapsed() < LONGEST_FLUSH {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let _ = done.recv_timeout(LONGEST_FLUSH.saturating_sub(began.elapsed()));
+    }
+}

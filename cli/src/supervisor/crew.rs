@@ -1,0 +1,146 @@
+//! The processes of one service on this host, matched with the status.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use replicator_core::report::{ReplicaReport, Report, State};
+use runtime::Place;
+
+use super::launch::Launch;
+use crate::process::Process;
+use crate::services::{is_ready, now};
+
+/// How long a replica that was retired or removed has to exit by itself.
+const GRACE: Duration = Duration::from_secs(1);
+/// A replica that a serving service has not listed for this long has lost its place.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
+
+/// A live process that the status has shown, whoever started it.
+struct Member {
+    process: Process,
+    exit: Option<OwnedFd>,
+    missing_since: Option<Instant>,
+    stopped_since: Option<Instant>,
+    dismissed: Option<Instant>,
+    is_killed: bool,
+}
+
+#[derive(Default)]
+pub struct Crew {
+    pub launches: Vec<Launch>,
+    members: Vec<Member>,
+}
+
+/// The process behind a line of the status, unless its id now belongs to another.
+fn process_of(place: &Place, replica: &ReplicaReport) -> Option<Process> {
+    let process = Process::find(replica.pid).filter(|_| replica.host == place.host)?;
+    let is_old_enough = now() - process.age() <= replica.started + 1.0;
+    let service = process.variable("MEAD_SERVICE");
+    (is_old_enough && service.is_none_or(|name| *name == *place.service.name) && process.has_library())
+        .then_some(process)
+}
+
+fn is_listed(place: &Place, list: &[ReplicaReport], process: Process) -> bool {
+    list.iter().any(|replica| replica.host == place.host && replica.pid == process.pid)
+}
+
+impl Crew {
+    /// Takes in a new status, and says whether a replica has exited.
+    pub fn observe(&mut self, place: &Place, report: &Report) -> bool {
+        let before = self.members.len();
+        self.members.retain(|member| member.process.is_alive());
+        let has_lost = self.members.len() < before;
+        for replica in report.replicas.iter().filter(|replica| replica.host == place.host) {
+            let Some(process) = self.enrol(place, replica) else { continue };
+            if let Some(launch) = self.launches.iter_mut().find(|launch| launch.replica == Some(process)) {
+                launch.has_joined |= is_ready(replica);
+            }
+        }
+        for replica in report.removed.iter().filter(|replica| replica.host == place.host) {
+            if !report.replicas.iter().any(|it| (&it.host, it.pid) == (&replica.host, replica.pid)) {
+                self.dismiss(place, replica);
+            }
+        }
+        for member in &mut self.members {
+            let is_missing = report.state == State::Serving && !is_listed(place, &report.replicas, member.process);
+            member.missing_since = is_missing.then(|| member.missing_since.unwrap_or_else(Instant::now));
+        }
+        has_lost
+    }
+
+    fn enrol(&mut self, place: &Place, replica: &ReplicaReport) -> Option<Process> {
+        if let Some(member) = self.members.iter().find(|member| member.process.pid == replica.pid) {
+            return Some(member.process);
+        }
+        let process = process_of(place, replica)?;
+        self.members.push(Member {
+            process,
+            exit: process.watch(),
+            missing_since: None,
+            stopped_since: None,
+            dismissed: None,
+            is_killed: false,
+        });
+        if let Some(launch) = self.launches.iter_mut().find(|launch| launch.family.includes(process)) {
+            launch.replica = Some(process);
+        }
+        Some(process)
+    }
+
+    /// Expects this replica to exit, if it is on this host.
+    pub fn dismiss(&mut self, place: &Place, replica: &ReplicaReport) {
+        let process = process_of(place, replica).and_then(|_| self.enrol(place, replica));
+        for member in self.members.iter_mut().filter(|member| Some(member.process) == process) {
+            member.dismissed.get_or_insert_with(Instant::now);
+        }
+        for launch in self.launches.iter_mut().filter(|_| replica.host == place.host) {
+            launch.is_dismissed |= launch.replica.is_some_and(|it| it.pid == replica.pid);
+        }
+    }
+
+    /// Kills replicas that should have gone, and returns the id of each with the reason.
+    ///
+    /// Replicas watch each other. `unwatched` is the time for which all may stand still, when none is left to do so.
+    pub fn enforce(&mut self, unwatched: Option<Duration>) -> Vec<(u32, &'static str)> {
+        let all_stand_still = unwatched.is_some() && self.members.iter().all(|member| member.process.is_stopped());
+        let is_past = |since: Option<Instant>, time| since.is_some_and(|since| since.elapsed() > time);
+        let mut killed = Vec::new();
+        for member in self.members.iter_mut().filter(|member| !member.is_killed) {
+            member.stopped_since = all_stand_still.then(|| member.stopped_since.unwrap_or_else(Instant::now));
+            let reason = if is_past(member.dismissed, GRACE) {
+                "it was removed but did not exit"
+            } else if is_past(member.missing_since, FORGOTTEN_AFTER) {
+                "it is no longer part of the service"
+            } else if unwatched.is_some_and(|time| is_past(member.stopped_since, time)) {
+                "it is stopped, and no other replica can take over"
+            } else {
+                continue;
+            };
+            member.process.signal(Signal::SIGKILL);
+            member.is_killed = true;
+            killed.push((member.process.pid, reason));
+        }
+        killed
+    }
+
+    /// How many processes the status does not show, but may soon.
+    pub fn expected(&self, place: &Place, report: &Report) -> usize {
+        let is_unlisted = |process: Process| !is_listed(place, &report.replicas, process);
+        let ours = self.launches.iter().filter(|launch| !launch.is_dismissed && launch.replica.is_none_or(is_unlisted));
+        // During an election the status shows only the replica that writes it.
+        let by_hand = self.members.iter().filter(|member| {
+            report.state != State::Serving
+                && member.dismissed.is_none()
+                && is_unlisted(member.process)
+                && !self.launches.iter().any(|launch| launch.replica == Some(member.process))
+        });
+        ours.count() + by_hand.count()
+    }
+
+    /// Descriptors that can be read when a replica exits.
+    pub fn exits(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        // That of a process that has exited would wake the loop without end.
+        self.members.iter().filter(|member| !member.is_killed).filter_map(|member| Some(member.exit.as_ref()?.as_fd()))
+    }
+}

@@ -1,0 +1,110 @@
+//! The processes that come of starting one command: the child, and whatever a wrapper or a daemon forks.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+
+use crate::process::Process;
+
+/// The variable by which a descendant is known after it has left the process group.
+pub const MARK: &str = "MEAD_REPLICA_DIR";
+/// A process that is forking or starting a program can slip through one look at `/proc`.
+const SECOND_LOOK: Duration = Duration::from_millis(15);
+
+pub struct Family {
+    mark: PathBuf,
+    child: Option<Child>,
+    /// The id of the child, kept after its exit.
+    pub first: Option<u32>,
+    exit: Option<ExitStatus>,
+    /// The members found at the last look.
+    known: Vec<Process>,
+    empty_since: Option<Instant>,
+}
+
+impl Family {
+    /// Starts it in a process group of its own, which a Ctrl-C in the terminal does not reach.
+    pub fn spawn(command: &mut Command, mark: &Path) -> io::Result<Self> {
+        let child = command.env(MARK, mark).process_group(0).spawn()?;
+        Ok(Self { first: Some(child.id()), child: Some(child), ..Self::adopt(mark) })
+    }
+
+    pub fn adopt(mark: &Path) -> Self {
+        Self { mark: mark.to_owned(), child: None, first: None, exit: None, known: Vec::new(), empty_since: None }
+    }
+
+    pub fn includes(&self, process: Process) -> bool {
+        self.known.contains(&process)
+            || self.child.as_ref().is_some_and(|child| process.pid == child.id() || process.group() == Some(child.id()))
+            || process.variable(MARK).is_some_and(|mark| mark == self.mark)
+    }
+
+    pub fn members(&mut self) -> &[Process] {
+        self.known = Process::all().filter(|process| self.includes(*process)).collect();
+        &self.known
+    }
+
+    /// How the child ended, if it has.
+    pub fn exit(&mut self) -> Option<ExitStatus> {
+        if let Some(status) = self.child.as_mut().and_then(|child| child.try_wait().ok()?) {
+            // The group's number may be reused from now on, so this is the last time that it counts.
+            self.members();
+            (self.child, self.exit) = (None, Some(status));
+        }
+        self.exit
+    }
+
+    pub fn is_gone(&mut self) -> bool {
+        self.exit();
+        if self.child.is_some() || self.known.iter().any(|it| it.is_alive()) || !self.members().is_empty() {
+            self.empty_since = None;
+            return false;
+        }
+        self.empty_since.get_or_insert_with(Instant::now).elapsed() >= SECOND_LOOK
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        self.members().iter().for_each(|member| member.signal(signal));
+    }
+
+    /// Asks every member to stop, even one that is paused.
+    pub fn terminate(&mut self) {
+        for member in self.members() {
+            member.signal(Signal::SIGTERM);
+            member.signal(Signal::SIGCONT);
+        }
+    }
+
+    /// Waits until all have gone, and kills those that remain at `deadline`.
+    pub fn bury(&mut self, deadline: Instant) {
+        // A process that is stuck in the kernel outlasts even SIGKILL.
+        while !self.is_gone() && Instant::now() < deadline + Duration::from_secs(5) {
+            if Instant::now() >= deadline {
+                self.signal(Signal::SIGKILL);
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_daemon_that_left_the_process_group_is_still_found_and_ended() {
+        let mark = tempfile::tempdir().unwrap();
+        let mut family = Family::spawn(Command::new("setsid").args(["--fork", "sleep", "600"]), mark.path()).unwrap();
+        while family.exit().is_none() || family.members().is_empty() {
+            std::thread::yield_now();
+        }
+        let daemon = family.members()[0];
+        assert!(!family.is_gone());
+        family.bury(Instant::now());
+        assert!(!daemon.is_alive());
+    }
+}

@@ -1,0 +1,374 @@
+//! Keeps one service at its strength on this host.
+
+use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use knobs::{Config, Durability, show_duration};
+use nix::sys::signal::Signal;
+use replicator_core::report::{HostReport, ReplicaReport, Report, State};
+use replicator_core::wire::Command;
+use runtime::Place;
+
+use super::backoff::{Backoff, PROVEN_AFTER};
+use super::console::Console;
+use super::crew::Crew;
+use super::launch::{Ending, Launch};
+use super::launcher::{self, Launcher};
+use super::{diagnosis, placement};
+use crate::error::Result;
+use crate::process::show_exit;
+use crate::services::{is_ready, now};
+
+const IDLE: Duration = Duration::from_millis(200);
+const WATCHFUL: Duration = Duration::from_millis(50);
+const EAGER: Duration = Duration::from_millis(10);
+/// For how long after a start or an exit the status is read eagerly.
+const EAGER_FOR: Duration = Duration::from_secs(1);
+/// A process that is not in the status after this time is reported.
+const APPEARS_WITHIN: Duration = Duration::from_secs(3);
+/// How long another host has to start a missing replica before the next in line does.
+const TURN: Duration = Duration::from_secs(10);
+/// Between two commands, so that the status can show the first.
+const COMMAND_GAP: Duration = Duration::from_millis(100);
+
+/// A command on its way, which must not hold up the loop.
+struct Errand {
+    sent: Instant,
+    leaver: Option<ReplicaReport>,
+    answer: JoinHandle<std::result::Result<(), runtime::Error>>,
+}
+
+/// The latest `mead restart`.
+struct Restart {
+    before: f64,
+    noticed: Instant,
+    old_command: Vec<String>,
+    has_failed: bool,
+}
+
+pub struct Keeper {
+    pub place: Place,
+    launcher: Launcher,
+    console: Console,
+    command: Vec<String>,
+    crew: Crew,
+    backoff: Backoff,
+    errand: Option<Errand>,
+    restart: Option<Restart>,
+    short_since: Option<Instant>,
+    last_change: Instant,
+    /// What went wrong in the latest round.
+    pub failures: Vec<String>,
+}
+
+/// Where a supervisor leaves the reason for which it cancelled a restart.
+pub fn restart_failure_file(place: &Place) -> PathBuf {
+    launcher::host_file(place, "restart-failure")
+}
+
+impl Keeper {
+    pub fn new(place: Place, launcher: Launcher, console: Console) -> Self {
+        Self {
+            command: place.service.command.clone().unwrap_or_default(),
+            place,
+            launcher,
+            console,
+            crew: Crew::default(),
+            backoff: Backoff::default(),
+            errand: None,
+            restart: None,
+            short_since: None,
+            last_change: Instant::now(),
+            failures: Vec::new(),
+        }
+    }
+
+    /// Takes over what an earlier supervisor left running.
+    pub fn adopt(&mut self) -> Result {
+        self.crew.launches = launcher::adopt(&self.place)?;
+        self.crew.launches.iter().for_each(|launch| self.say(&format!("adopted replica {}", launch.number)));
+        Ok(())
+    }
+
+    fn say(&self, text: &str) {
+        self.console.say(&self.place.service.name, text);
+    }
+
+    fn fail(&mut self, text: String) {
+        self.console.warn(&self.place.service.name, &text);
+        self.failures.push(text);
+    }
+
+    pub fn exits(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.crew.exits()
+    }
+
+    /// One round of supervision. Returns the status that it acted on, and how soon to come again.
+    pub fn tend(&mut self) -> Result<(Report, Duration)> {
+        self.failures.clear();
+        let mut report = self.place.status()?;
+        if !self.place.spans_hosts() {
+            // With no replica left, nobody has written that this host is there.
+            let name = self.place.host.clone();
+            report.hosts = vec![HostReport { name, present: true, supervised: true, drained: false, load: 0.0 }];
+            report.replicas.iter_mut().chain(&mut report.removed).for_each(|it| it.host.clone_from(&self.place.host));
+        }
+        if self.crew.observe(&self.place, &report) {
+            self.last_change = Instant::now();
+        }
+        self.follow_restart(&report);
+        self.follow_launches();
+        let can_recover = !self.place.spans_hosts() && report.setting.durability != Durability::Memory;
+        let unwatched = Duration::try_from_secs_f64(report.setting.fault_timeout_s).ok().filter(|_| can_recover);
+        for (pid, reason) in self.crew.enforce(unwatched) {
+            self.say(&format!("killed process {pid}: {reason}"));
+        }
+        let is_busy = self.act(&report);
+        let pause = match is_busy || self.errand.is_some() || !report.replicas.iter().all(is_ready) {
+            _ if self.last_change.elapsed() < EAGER_FOR => EAGER,
+            true => WATCHFUL,
+            false => IDLE,
+        };
+        Ok((report, pause))
+    }
+
+    /// Carries out this host's part of the plan, and says whether anything is missing.
+    fn act(&mut self, report: &Report) -> bool {
+        let plan = placement::plan(report, now());
+        let is_cancelling = report.restart_before > 0.0 && self.restart.as_ref().is_some_and(|it| it.has_failed);
+        let share =
+            plan.start.iter().filter(|host| **host == self.place.host).count().max(self.stands_in(report).into());
+        let is_short = report.replicas.len() < report.setting.processes as usize;
+        for _ in self.crew.expected(&self.place, report)..share {
+            if self.backoff.remaining(Instant::now()).is_zero() && (is_short || !is_cancelling) {
+                self.start(report, plan.start.iter().position(|host| *host == self.place.host).unwrap_or(0));
+            }
+        }
+        self.finish_errand();
+        match plan.retire {
+            _ if self.errand.is_some() => {}
+            _ if is_cancelling => self.send(Command::CancelRestart, None),
+            Some((replica, reason)) if self.answers_for(report, &replica.host) => {
+                self.send(retire(replica, &reason), Some(replica.clone()));
+            }
+            _ => {}
+        }
+        !plan.start.is_empty()
+    }
+
+    /// Whether a replica has been missing for so long that its own host seems unable to start it.
+    fn stands_in(&mut self, report: &Report) -> bool {
+        let is_short = report.state != State::NoQuorum && report.replicas.len() < report.setting.processes as usize;
+        self.short_since = is_short.then(|| self.short_since.unwrap_or_else(Instant::now));
+        let rank = placement::open_hosts(report).zip(1..).find(|(host, _)| host.name == self.place.host);
+        self.short_since.zip(rank).is_some_and(|(since, (_, rank))| since.elapsed() > TURN * rank)
+    }
+
+    /// Each supervisor retires its own host's replicas, and the first also those of hosts without one.
+    fn answers_for(&self, report: &Report, host: &str) -> bool {
+        let supervised = || report.hosts.iter().filter(|it| it.present && it.supervised);
+        supervised().find(|it| it.name == host).or(supervised().next()).is_some_and(|it| it.name == self.place.host)
+    }
+
+    /// `skip` leaves the first free numbers to the hosts that come earlier in the plan.
+    fn start(&mut self, report: &Report, skip: usize) {
+        let unlisted = (1..).filter(|number| report.replicas.iter().all(|replica| replica.id != *number));
+        let is_free = |number: &u32| self.crew.launches.iter().all(|launch| launch.number != *number);
+        let Some(number) = unlisted.skip(skip).find(is_free) else { return };
+        let began = Instant::now();
+        match self.launcher.start(&self.place, &self.command, number) {
+            Ok(launch) => {
+                self.say(&format!("started replica {number} (pid {})", launch.family.first.unwrap_or_default()));
+                self.crew.launches.push(launch);
+                self.last_change = Instant::now();
+            }
+            Err(error) => {
+                self.backoff.fail(began, false, Instant::now());
+                self.fail_restart(began, &error.to_string());
+                self.fail(format!("{error}{}", self.retry()));
+            }
+        }
+    }
+
+    fn retry(&self) -> String {
+        match self.backoff.remaining(Instant::now()).as_millis().div_ceil(50) {
+            0 => String::new(),
+            steps => format!("; trying again in {}", show_duration(Duration::from_millis(steps as u64 * 50))),
+        }
+    }
+
+    fn send(&mut self, command: Command, leaver: Option<ReplicaReport>) {
+        let place = self.place.clone();
+        match std::thread::Builder::new().spawn(move || runtime::command(&place, command)) {
+            Ok(answer) => self.errand = Some(Errand { sent: Instant::now(), leaver, answer }),
+            Err(error) => self.fail(format!("cannot start a thread: {error}")),
+        }
+    }
+
+    fn finish_errand(&mut self) {
+        let Some(errand) = self.errand.take_if(|it| it.answer.is_finished() && it.sent.elapsed() > COMMAND_GAP) else {
+            return;
+        };
+        match (errand.answer.join(), errand.leaver) {
+            (Ok(Ok(())), Some(leaver)) => self.crew.dismiss(&self.place, &leaver),
+            (Ok(Err(error)), _) => self.console.warn(&self.place.service.name, &error.to_string()),
+            _ => {}
+        }
+    }
+
+    fn follow_launches(&mut self) {
+        for mut launch in std::mem::take(&mut self.crew.launches) {
+            let has_ended = launch.has_ended();
+            self.relay(&mut launch, has_ended);
+            if has_ended {
+                self.mourn(launch);
+                continue;
+            }
+            if launch.has_joined && launch.began.elapsed() > PROVEN_AFTER {
+                self.backoff.succeed(launch.began);
+            }
+            if launch.replica.is_none() && launch.began.elapsed() > APPEARS_WITHIN {
+                self.suspect(&mut launch);
+            }
+            self.crew.launches.push(launch);
+        }
+    }
+
+    fn relay(&self, launch: &mut Launch, is_last: bool) {
+        for line in launch.tail.read(is_last) {
+            self.console.output(&format!("{}.{}", self.place.service.name, launch.number), &line);
+        }
+    }
+
+    fn mourn(&mut self, mut launch: Launch) {
+        self.last_change = Instant::now();
+        // A replica that is retired may exit before the answer to that command has come.
+        let leaver = self.errand.as_ref().and_then(|errand| errand.leaver.as_ref());
+        launch.is_dismissed |= leaver.zip(launch.replica).is_some_and(|(leaver, replica)| leaver.pid == replica.pid);
+        let (ending, exit) = (launch.ending(), show_exit(launch.exit()));
+        let what = format!("replica {} {exit}", launch.number);
+        if ending == Ending::Blameless {
+            if launch.has_joined {
+                self.backoff.succeed(launch.began);
+            }
+            return self.say(&what);
+        }
+        self.backoff.fail(launch.began, ending == Ending::Early, Instant::now());
+        let fault = self.command.first().filter(|_| launch.replica.is_none()).and_then(|it| diagnosis::of_program(it));
+        let what = match fault {
+            Some(fault) => format!("{what} and is not replicated: {fault}"),
+            None if launch.has_joined => format!("{what} soon after its start"),
+            None => format!("{what} before it joined"),
+        };
+        if ending == Ending::Failed || launch.exit().is_some_and(is_crash) {
+            self.fail_restart(launch.began, &(what.clone() + &launch.tail.quote()));
+        }
+        self.fail(format!("{what}{}{}", self.retry(), launch.tail.quote()));
+    }
+
+    /// Reports a process that is not in the status. It may only be slow, so it stays, unless it holds up a restart.
+    fn suspect(&mut self, launch: &mut Launch) {
+        let is_late = launch.began.elapsed() > self.place.service.policy.recovery_timeout;
+        let holds_up = is_late && !launch.is_dismissed && self.is_replacement(launch.began);
+        if launch.is_reported && !holds_up {
+            return;
+        }
+        let why = diagnosis::of_processes(&self.place.service, launch.family.members());
+        let what = format!("replica {} is not replicated: {why}", launch.number);
+        if holds_up {
+            self.fail_restart(launch.began, &what);
+            launch.family.signal(Signal::SIGKILL);
+            launch.is_dismissed = true;
+        }
+        if !std::mem::replace(&mut launch.is_reported, true) {
+            self.console.warn(&self.place.service.name, &what);
+        }
+    }
+
+    /// Why each process that should be in the status by now is not.
+    pub fn absentees(&mut self) -> Vec<String> {
+        let absent = self.crew.launches.iter_mut().filter(|launch| launch.replica.is_none());
+        absent.map(|it| diagnosis::of_processes(&self.place.service, it.family.members()) + &it.tail.quote()).collect()
+    }
+
+    fn follow_restart(&mut self, report: &Report) {
+        let is_pending = report.replicas.iter().any(|replica| replica.started < report.restart_before);
+        if report.state != State::Serving {
+            return;
+        }
+        if let Some(over) = self.restart.take_if(|restart| !is_pending || restart.before != report.restart_before) {
+            // After a cancellation, what crashes is replaced by what is known to work.
+            if report.restart_before == 0.0 {
+                self.command = over.old_command;
+            }
+        }
+        if is_pending && self.restart.is_none() {
+            let (noticed, old_command) = (Instant::now(), self.command.clone());
+            self.restart = Some(Restart { before: report.restart_before, noticed, old_command, has_failed: false });
+            self.backoff = Backoff::default();
+            match self.command_in_file() {
+                Ok(command) => self.command = command,
+                Err(why) => self.fail_restart(noticed, &why),
+            }
+        }
+    }
+
+    fn command_in_file(&self) -> std::result::Result<Vec<String>, String> {
+        let config = Config::load(&self.launcher.config).map_err(|error| error.to_string())?;
+        let command = config.service(&self.place.service.name)?.command.clone();
+        command.ok_or_else(|| format!("{} no longer gives a `command`", config.path.display()))
+    }
+
+    fn is_replacement(&self, began: Instant) -> bool {
+        self.restart.as_ref().is_some_and(|restart| began >= restart.noticed && !restart.has_failed)
+    }
+
+    /// Gives the restart up, if the process that `began` then was part of it.
+    fn fail_restart(&mut self, began: Instant, reason: &str) {
+        let is_replacement = self.is_replacement(began);
+        let Some(restart) = self.restart.as_mut().filter(|_| is_replacement) else { return };
+        restart.has_failed = true;
+        self.command.clone_from(&restart.old_command);
+        // `mead restart` does without the reason if this fails.
+        let _ = std::fs::write(restart_failure_file(&self.place), reason);
+        self.say("the restart is cancelled, and the old replicas stay");
+    }
+
+    /// On several hosts, takes this host's replicas out in good order, so that the others see no crash.
+    pub fn take_leave(&self) -> Option<JoinHandle<()>> {
+        let (place, mut report) = (self.place.clone(), self.place.status().ok()?);
+        let is_ours = |pid: u32| self.crew.launches.iter().any(|it| it.replica.is_some_and(|it| it.pid == pid));
+        report.replicas.retain(|it| place.spans_hosts() && it.host == place.host && is_ours(it.pid));
+        let leave = move || {
+            for replica in report.replicas.iter().filter(|_| report.state == State::Serving) {
+                // The last replica of all is refused, and is stopped by signal.
+                let _ = runtime::command(&place, retire(replica, "mead up is stopping"));
+            }
+        };
+        std::thread::Builder::new().spawn(leave).ok()
+    }
+
+    pub fn terminate(&mut self) {
+        self.crew.launches.iter_mut().for_each(|launch| launch.family.terminate());
+    }
+
+    /// Waits for the replicas to exit, and kills those that remain at `deadline`.
+    pub fn bury(&mut self, deadline: Instant) {
+        for mut launch in std::mem::take(&mut self.crew.launches) {
+            launch.family.bury(deadline);
+            self.relay(&mut launch, true);
+        }
+    }
+}
+
+fn retire(replica: &ReplicaReport, reason: &str) -> Command {
+    Command::Retire { id: replica.id, pid: replica.pid, reason: reason.to_owned() }
+}
+
+/// Whether a fault of its own killed the process.
+fn is_crash(status: std::process::ExitStatus) -> bool {
+    std::os::unix::process::ExitStatusExt::signal(&status)
+        .is_some_and(|it| !matches!(it, libc::SIGKILL | libc::SIGTERM))
+}

@@ -1,0 +1,115 @@
+//! One start of a service's command, followed until it has ended.
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+
+use super::backoff::PROVEN_AFTER;
+use super::family::Family;
+use super::tail::Tail;
+use crate::process::Process;
+
+/// After its replica has exited, the time for a wrapper to finish, or for a daemon's child to take its place.
+const AFTERMATH: Duration = Duration::from_secs(1);
+
+pub struct Launch {
+    pub number: u32,
+    pub family: Family,
+    pub tail: Tail,
+    pub began: Instant,
+    /// The member that the status has shown.
+    pub replica: Option<Process>,
+    /// Whether the status has shown it as up to date.
+    pub has_joined: bool,
+    /// Whether it was retired or removed, and so is expected to exit.
+    pub is_dismissed: bool,
+    /// Whether the operator has been told that it is not replicated.
+    pub is_reported: bool,
+    replica_lost: Option<Instant>,
+}
+
+/// What an ending says about the command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// Nothing: something else ended it, or it had served for long.
+    Blameless,
+    /// It may well work next time.
+    Early,
+    /// It gave up, or was refused, before it served.
+    Failed,
+}
+
+impl Launch {
+    pub fn new(number: u32, family: Family, tail: Tail) -> Self {
+        Self {
+            number,
+            family,
+            tail,
+            began: Instant::now(),
+            replica: None,
+            has_joined: false,
+            is_dismissed: false,
+            is_reported: false,
+            replica_lost: None,
+        }
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        let has_failed = self.family.exit().is_some_and(|status| !status.success());
+        if self.replica.is_some_and(Process::is_alive) {
+            self.replica_lost = None;
+            return false;
+        }
+        let is_over =
+            self.replica.is_some() && self.replica_lost.get_or_insert_with(Instant::now).elapsed() > AFTERMATH;
+        // Its folder is about to be emptied for another, so nothing of it may remain.
+        if has_failed || is_over {
+            self.family.signal(Signal::SIGKILL);
+        }
+        self.family.is_gone()
+    }
+
+    /// How the replica ended. A daemon's parent, which exits at once, does not tell.
+    pub fn exit(&mut self) -> Option<ExitStatus> {
+        let was_forked = self.replica.is_some_and(|replica| Some(replica.pid) != self.family.first);
+        self.family.exit().filter(|status| !(status.success() && was_forked))
+    }
+
+    pub fn ending(&mut self) -> Ending {
+        judge(self.exit(), self.has_joined, self.is_dismissed, self.began.elapsed())
+    }
+}
+
+fn judge(exit: Option<ExitStatus>, has_joined: bool, is_dismissed: bool, lived: Duration) -> Ending {
+    let code = exit.and_then(|status| status.code());
+    // A shell passes a signal on as 128 plus its number.
+    let signal = exit.and_then(|status| status.signal()).or(code.map(|code| code - 128));
+    let is_imposed = matches!(signal, Some(libc::SIGKILL | libc::SIGTERM)) || code == Some(runtime::EXIT_REBUILD);
+    match has_joined {
+        _ if code == Some(runtime::EXIT_REFUSED) => Ending::Failed,
+        true if is_imposed || is_dismissed || exit.is_none() || lived >= PROVEN_AFTER => Ending::Blameless,
+        true => Ending::Early,
+        false if is_imposed || is_dismissed || (exit.is_some() && code.is_none()) => Ending::Early,
+        false => Ending::Failed,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_replica_that_dies_young_by_itself_is_blamed() {
+        let (code, signal) = (|code: i32| ExitStatus::from_raw(code << 8), ExitStatus::from_raw);
+        let young = |exit, has_joined| judge(Some(exit), has_joined, false, Duration::ZERO);
+        assert_eq!(young(signal(libc::SIGKILL), true), Ending::Blameless);
+        assert_eq!(young(code(137), true), Ending::Blameless);
+        assert_eq!(young(code(runtime::EXIT_REBUILD), true), Ending::Blameless);
+        assert_eq!(judge(Some(signal(libc::SIGSEGV)), true, false, PROVEN_AFTER), Ending::Blameless);
+        assert_eq!(young(signal(libc::SIGSEGV), true), Ending::Early);
+        assert_eq!(young(code(1), false), Ending::Failed);
+        assert_eq!(young(code(runtime::EXIT_REFUSED), true), Ending::Failed);
+    }
+}
