@@ -1,0 +1,41 @@
+# Builds the programs of the system tests. None of them knows of MEAD.
+
+OUT ?= ../../target/programs
+EXAMPLES := ../../examples
+PYTHON_OMNIIDL := ../../target/venv/bin/omniidl
+CXXFLAGS ?= -O0 -Wall -Wextra
+
+override CXXFLAGS += -std=c++17 -pthread -isystem $(OUT) -I$(EXAMPLES)/common
+HEADERS := $(wildcard $(EXAMPLES)/common/*.h *.h) $(OUT)/counter.hh $(OUT)/ft.hh
+
+vpath %.idl $(EXAMPLES)/bank
+
+.PHONY: all
+.SECONDARY:
+.DELETE_ON_ERROR:
+
+all: $(OUT)/counter_server $(OUT)/counter_client $(OUT)/reactor_server
+ifneq ($(wildcard $(PYTHON_OMNIIDL)),)
+all: $(OUT)/counter_idl.py
+endif
+
+$(OUT)/%.hh $(OUT)/%SK.cc: %.idl
+	mkdir -p $(OUT)
+	omniidl -bcxx -C$(OUT) $<
+
+$(OUT)/counter_idl.py: counter.idl ft.idl
+	mkdir -p $(OUT)
+	$(PYTHON_OMNIIDL) -bpython -C$(OUT) $^
+
+$(OUT)/%SK.o: $(OUT)/%SK.cc $(OUT)/ft.hh
+	$(CXX) $(CXXFLAGS) -w -c -o $@ $<
+
+$(OUT)/%.o: %.cc $(HEADERS)
+	$(CXX) $(CXXFLAGS) -c -o $@ $<
+
+$(OUT)/counter_server $(OUT)/counter_client: %: %.o $(OUT)/counterSK.o $(OUT)/ftSK.o
+	$(CXX) $(LDFLAGS) -o $@ $^ -lomniORB4 -lomnithread -pthread
+
+$(OUT)/reactor_server: reactor_server.cc
+	mkdir -p $(OUT)
+	$(CXX) $(CXXFLAGS) -o $@ $<
