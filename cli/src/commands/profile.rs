@@ -1,5 +1,6 @@
 //! `mead profile`.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -33,7 +34,14 @@ pub fn profile(file: &Path, args: &args::Profile) -> Result {
         return Err(Error::Usage(format!("the client {} is not found, or is not executable", args.client[0])));
     }
     let is_private = network::enter(&live, args.network)?;
-    let mut bench = Bench { config: &config, args, signals: Signals::catch()?, has_library: !args.gateway, is_private };
+    let mut bench = Bench {
+        config: &config,
+        args,
+        signals: Signals::catch()?,
+        has_library: !args.gateway,
+        is_private,
+        runs: Cell::new(0),
+    };
 
     let total = settings.len() * sorted(&args.clients).len();
     let style = ProgressStyle::with_template("{bar:30} {pos}/{len}, {eta} left: {msg}").cannot("draw progress")?;
@@ -93,6 +101,7 @@ struct Bench<'a> {
     signals: Signals,
     has_library: bool,
     is_private: bool,
+    runs: Cell<u64>,
 }
 
 /// One copy of the user's client. Dropping it ends it.
@@ -103,7 +112,9 @@ struct Client {
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.family.bury(Instant::now());
+        if self.family.exit().is_none() || self.family.has_left_others() {
+            self.family.bury(Instant::now());
+        }
     }
 }
 
@@ -127,9 +138,11 @@ impl Bench<'_> {
 
     fn start_client(&self, scratch: &Scratch, number: u32) -> Result<Client> {
         let words: Vec<_> = self.args.client.iter().map(|word| word.replace("{client}", &number.to_string())).collect();
-        let mark = scratch.file(&format!("client-{number}"));
+        let log = scratch.file(&format!("client-{number}"));
+        // Each run has a mark of its own, so that ending what one left behind spares the next.
+        let mark = log.with_extension(self.runs.replace(self.runs.get() + 1).to_string());
         let start = || {
-            let (tail, mut command) = (Tail::create(&mark)?, scratch.client(&words, self.has_library));
+            let (tail, mut command) = (Tail::create(&log)?, scratch.client(&words, self.has_library));
             // The pipe stays open, for clients that run until their input ends.
             command.stdin(Stdio::piped()).stdout(tail.writer()?).stderr(tail.writer()?);
             Family::spawn(&mut command, &mark).map(|family| Client { family, tail })

@@ -92,7 +92,7 @@ fn mark<'a>(places: &'a [Place], host: &str, drained: bool) -> Result<Vec<&'a Pl
         }
         if let Err(refusal) = services::running(place).and_then(|_| Ok(order(place, drained)?)) {
             changed.into_iter().try_for_each(|place| order(place, !drained))?;
-            return Err(Error::Failed(format!("{}: {refusal}", report.name)));
+            return Err(refusal);
         }
         let shows = |report: &Report| report.hosts.iter().any(|it| it.name == host && it.drained == drained);
         services::wait(place, TO_SHOW, |report| Ok(shows(report)))?;

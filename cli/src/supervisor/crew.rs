@@ -73,7 +73,8 @@ impl Crew {
         if let Some(member) = self.members.iter().find(|member| member.process.pid == replica.pid) {
             return Some(member.process);
         }
-        let process = process_of(place, replica)?;
+        let is_ours = |process: &Process| self.launches.iter().any(|launch| launch.family.includes(*process));
+        let process = Process::find(replica.pid).filter(is_ours).or_else(|| process_of(place, replica))?;
         self.members.push(Member {
             process,
             exit: process.watch(),

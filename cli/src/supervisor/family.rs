@@ -58,6 +58,11 @@ impl Family {
         self.exit
     }
 
+    /// Whether any other member ran when the child exited, or at a later look.
+    pub fn has_left_others(&self) -> bool {
+        !self.known.is_empty()
+    }
+
     pub fn is_gone(&mut self) -> bool {
         self.exit();
         if self.child.is_some() || self.known.iter().any(|it| it.is_alive()) || !self.members().is_empty() {

@@ -253,7 +253,7 @@ impl Keeper {
             if launch.has_joined {
                 self.backoff.succeed(launch.began);
             }
-            return self.say(&what);
+            return self.say(&if launch.is_dismissed { format!("replica {} has left", launch.number) } else { what });
         }
         self.backoff.fail(launch.began, ending == Ending::Early, Instant::now());
         let fault = self.command.first().filter(|_| launch.replica.is_none()).and_then(|it| diagnosis::of_program(it));

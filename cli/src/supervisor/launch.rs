@@ -62,6 +62,10 @@ impl Launch {
             self.replica_lost = None;
             return false;
         }
+        // The usual crash needs no second look, and the replacement should not wait for one.
+        if has_failed && !self.family.has_left_others() {
+            return true;
+        }
         let is_over =
             self.replica.is_some() && self.replica_lost.get_or_insert_with(Instant::now).elapsed() > AFTERMATH;
         // Its folder is about to be emptied for another, so nothing of it may remain.

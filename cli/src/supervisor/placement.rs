@@ -94,7 +94,7 @@ fn why_due(report: &Report, replica: &ReplicaReport, now: f64) -> Option<String>
     if report.hosts.iter().any(|host| host.name == replica.host && host.drained) {
         Some(format!("host {} is drained", replica.host))
     } else if replica.started < report.restart_before {
-        Some("mead restart".to_owned())
+        Some("the service is being restarted".to_owned())
     } else if let Some(most) = max_memory {
         Some(format!("it uses {}, above max_memory = {}", show_size(replica.memory), show_size(most)))
     } else {
