@@ -156,3 +156,10 @@ impl Process {
         format!("--- {} (pid {}, {state})\n{}{}", self.label, self.pid, tail(stdout, most), tail(self.stderr(), 60))
     }
 }
+
+/// The bytes of a process's heap and stacks that are in memory.
+pub fn private_memory(pid: u32) -> u64 {
+    let status = read(Path::new(&format!("/proc/{pid}/status")));
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).expect("the process is alive");
+    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
+}

@@ -74,6 +74,18 @@ impl Lab {
         service.with_client(paths::program("counter_client"), "Counter", settings)
     }
 
+    /// A running counter that is in no file and runs without MEAD.
+    #[track_caller]
+    pub fn plain_counter(&self) -> Service<'_> {
+        let (port, server) = (self.port(), text(paths::program("counter_server")));
+        let command = vec![server, "-ORBendPoint".into(), format!("giop:tcp:127.0.0.1:{port}")];
+        let client = paths::program("counter_client");
+        let plain = Service { lab: self, name: "plain".into(), port, command, client, object_key: "Counter".into() };
+        plain.start_plain();
+        wait_until("the plain server's object", || plain.wire().try_call("total", None).is_ok());
+        plain
+    }
+
     /// Debian's `omniNames`.
     #[track_caller]
     pub fn names(&self, settings: &str) -> Service<'_> {
@@ -103,6 +115,12 @@ impl Service<'_> {
     pub fn set_command(&mut self, command: &[&str]) {
         self.command = command.iter().map(|word| word.replace("{port}", &self.port.to_string())).collect();
         self.configure(&format!("command = {}", Value::from(self.command.clone())));
+    }
+
+    /// Adds words to the server's command.
+    pub fn extend_command(&mut self, words: &[&str]) {
+        let command = self.command.clone();
+        self.set_command(&command.iter().map(String::as_str).chain(words.iter().copied()).collect::<Vec<_>>());
     }
 
     pub fn socket_address(&self) -> SocketAddr {
