@@ -13,6 +13,8 @@ mod memory;
 pub mod replica;
 pub mod report;
 mod roster;
+#[cfg(test)]
+mod sim;
 mod store;
 mod tally;
 pub mod wire;

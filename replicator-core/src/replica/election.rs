@@ -256,8 +256,11 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn begin_serving(&mut self) -> Step {
-        let applied = self.executor.applied;
-        if self.history.contains(applied)? == Some(false) {
+        let mut running = self.executor.runs.iter().filter_map(|run| run.index());
+        if running.any(|index| index <= self.history.checkpoint.index) {
+            return Err(Exit::Rebuild("a checkpoint has overtaken the request that it was executing".into()));
+        }
+        if self.history.contains(self.executor.applied.max(self.outcalls.heard))? == Some(false) {
             return Err(Exit::Rebuild("it has executed requests that the majority's history does not hold".into()));
         }
         if self.options.assumed.is_some_and(|assumed| Some(assumed) != self.history.ledger.identity) {
@@ -272,6 +275,7 @@ impl<S: Store> Replica<S> {
         self.meters.restart(self.now);
         self.snapshots.restart(self.now);
         self.executor.restart();
+        self.outcalls.restart();
         if self.seat.duty == Duty::Ready {
             self.beat();
         }

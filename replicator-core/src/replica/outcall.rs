@@ -5,7 +5,7 @@
 
 use super::replies::corba_time;
 use super::{Action, Line, Replica, Step};
-use crate::ids::{CallId, Cause, ConnId, Index, Member, Token};
+use crate::ids::{CallId, Cause, ConnId, Index, Member, Tip, Token};
 use crate::store::{Store, StoreError};
 use crate::tally::Tally;
 use crate::wire::{Direct, Entry, Held, Logged, OutKey, Target};
@@ -41,16 +41,17 @@ struct Pending {
 struct Scope {
     /// How far the log has been read for it. An unlogged request has no place in the log, and needs none.
     cursor: Option<Index>,
+    origin: Option<Index>,
     counts: BTreeMap<Bytes, u64>,
     claims: BTreeMap<OutKey, Token>,
-    answers: BTreeMap<OutKey, Bytes>,
+    answers: BTreeMap<OutKey, (Tip, Bytes)>,
 }
 
 impl Scope {
-    fn note(&mut self, entry: Entry, is_wanted: impl Fn(&OutKey) -> bool) {
+    fn note(&mut self, tip: Tip, entry: Entry, is_wanted: impl Fn(&OutKey) -> bool) {
         match entry {
             Entry::Claim { key, by, .. } if is_wanted(&key) => drop(self.claims.entry(key).or_insert(by)),
-            Entry::Answer { key, reply } if is_wanted(&key) => drop(self.answers.entry(key).or_insert(reply)),
+            Entry::Answer { key, reply } if is_wanted(&key) => drop(self.answers.entry(key).or_insert((tip, reply))),
             _ => {}
         }
     }
@@ -61,6 +62,8 @@ pub struct Outcalls {
     pending: Vec<Pending>,
     scopes: BTreeMap<Cause, Scope>,
     last_ticket: u64,
+    /// The latest answer that the server has been given, which may lie beyond the last entry that it has begun.
+    pub heard: Tip,
 }
 
 impl Outcalls {
@@ -80,6 +83,16 @@ impl Outcalls {
             Some(cause @ Cause::Unlogged(_)) => drop(self.scopes.get_mut(&cause).map(|scope| scope.counts.clear())),
             Some(cause) => drop(self.scopes.remove(&cause)),
             None => {}
+        }
+    }
+
+    /// What was read ahead may have been undone since.
+    pub fn restart(&mut self) {
+        for scope in self.scopes.values_mut().filter(|scope| scope.origin.is_some()) {
+            (scope.cursor, scope.claims, scope.answers) = (scope.origin, BTreeMap::new(), BTreeMap::new());
+        }
+        for pending in &mut self.pending {
+            (pending.is_held, pending.published) = (false, None);
         }
     }
 
@@ -116,7 +129,7 @@ impl<S: Store> Replica<S> {
         };
         let key = cause.zip(from).map(|(cause, cursor)| {
             let scope = self.outcalls.scopes.entry(cause).or_default();
-            scope.cursor = scope.cursor.or(cursor);
+            (scope.cursor, scope.origin) = (scope.cursor.or(cursor), cursor);
             let operation = Bytes::copy_from_slice(request.operation());
             let count = scope.counts.entry(operation.clone()).or_default();
             *count += 1;
@@ -166,7 +179,7 @@ impl<S: Store> Replica<S> {
             }
         }
         if matches!(key.cause, Cause::Unlogged(id) if self.history.ledger.connections.contains_key(&id.conn)) {
-            self.outcalls.scopes.entry(key.cause).or_default().note(entry, |_| true);
+            self.outcalls.scopes.entry(key.cause).or_default().note(self.history.tip, entry, |_| true);
         }
     }
 
@@ -203,7 +216,10 @@ impl<S: Store> Replica<S> {
             return Ok(Some(reply));
         }
         let claimant = self.outcalls.scopes.get(&key.cause).and_then(|scope| scope.claims.get(&key)).copied();
-        let (term, is_acting) = (Some(self.term()), self.is_me(self.roster.acting()));
+        // A leader that hangs is found out only when its peers finish the request, so in the end they call without it.
+        let is_late = self.now.since(self.outcalls.pending[place].since) >= self.fault_timeout();
+        let stands_in = is_late && self.is_ready() && self.is_executing();
+        let (term, is_acting) = (Some(self.term()), stands_in || self.is_me(self.roster.acting()));
         let is_abandoned = claimant.is_some_and(|by| self.roster.seats.iter().all(|seat| seat.token != by));
         let never_made = claimant.is_none() && self.was_never_made(&key, self.outcalls.pending[place].since);
         let pending = &mut self.outcalls.pending[place];
@@ -253,7 +269,7 @@ impl<S: Store> Replica<S> {
     }
 
     fn find_answer(&mut self, key: &OutKey) -> Result<Option<Bytes>, StoreError> {
-        let Outcalls { scopes, pending, .. } = &mut self.outcalls;
+        let Outcalls { scopes, pending, heard, .. } = &mut self.outcalls;
         let Some(scope) = scopes.get_mut(&key.cause) else { return Ok(None) };
         let mut answer = self.history.ledger.start_up.get(key).cloned();
         while let Some(cursor) = scope.cursor.map(|cursor| cursor.max(self.history.checkpoint.index))
@@ -269,13 +285,16 @@ impl<S: Store> Replica<S> {
             };
             let entries = self.history.store.read(cursor.next(), LOOK_AHEAD)?;
             scope.cursor = Some(entries.last().map_or(self.history.tip.index, |entry| entry.tip.index));
-            for entry in entries {
-                if let Logged::Entry(entry) = Logged::decode(entry.bytes)? {
-                    scope.note(*entry, is_wanted);
+            for stored in entries {
+                if let Logged::Entry(entry) = Logged::decode(stored.bytes)? {
+                    scope.note(stored.tip, *entry, is_wanted);
                 }
             }
         }
-        answer = answer.or_else(|| scope.answers.get(key).cloned());
+        if let Some((tip, reply)) = scope.answers.get(key).filter(|_| answer.is_none()) {
+            *heard = (*heard).max(*tip);
+            answer = Some(reply.clone());
+        }
         if answer.is_some() && scope.cursor.is_some() {
             scope.answers.remove(key);
             scope.claims.remove(key);

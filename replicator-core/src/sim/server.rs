@@ -1,0 +1,98 @@
+//! A stand-in for an ORB and its servant, whose state is the list of all that it was asked to do.
+
+use crate::ids::ConnId;
+use crate::replica::{Line, Moment, Replica};
+use crate::store::Store;
+use crate::wire::Target;
+use bytes::{Buf, Bytes};
+use giop::{Completion, Message, Version};
+use std::collections::VecDeque;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Op(pub u64);
+
+/// What a reply tells of the state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sight {
+    pub length: u64,
+    pub hash: u64,
+}
+
+pub fn sight_of(state: &[Op]) -> Sight {
+    let hash = state.iter().fold(0, |hash, op| xxh3_64_with_seed(&op.0.to_le_bytes(), hash));
+    Sight { length: state.len() as u64, hash }
+}
+
+pub fn numbers(mut bytes: Bytes) -> Vec<u64> {
+    std::iter::from_fn(|| bytes.try_get_u64_le().ok()).collect()
+}
+
+fn octets(numbers: impl IntoIterator<Item = u64>) -> Vec<u8> {
+    numbers.into_iter().flat_map(u64::to_le_bytes).collect()
+}
+
+#[derive(Default)]
+pub struct Server {
+    pub state: Vec<Op>,
+    /// How much of the state the last checkpoint holds.
+    saved: usize,
+    pub inbox: VecDeque<(ConnId, Message, Moment)>,
+    /// The request that waits for an outgoing call.
+    relaying: Option<(ConnId, Message)>,
+    pub is_deadlocked: bool,
+    pub lies: bool,
+}
+
+impl Server {
+    pub fn work(&mut self, replica: &mut Replica<impl Store>, random: &mut fastrand::Rng) {
+        let Some((conn, request, moment)) = self.inbox.pop_front_if(|_| !self.is_deadlocked) else { return };
+        if random.u8(..50) == 0 {
+            return replica.orb_message(conn, Message::close_connection(Version::V1_2));
+        }
+        let reply = match request.operation() {
+            b"get_state" if random.u8(..30) == 0 => Message::exception_for(&request, "NO_MEMORY", Completion::No),
+            name @ (b"get_state" | b"get_update") => {
+                let from = std::mem::replace(&mut self.saved, self.state.len()) * usize::from(name == b"get_update");
+                Message::reply_to(&request, Some(&octets(self.state[from..].iter().map(|op| op.0))))
+            }
+            name @ (b"set_state" | b"set_update") => {
+                self.state.truncate(if name == b"set_state" { 0 } else { usize::MAX });
+                self.state.extend(Self::argument(&request));
+                Message::reply_to(&request, None)
+            }
+            b"is_alive" => Message::boolean_reply_to(&request, true),
+            b"relay" => {
+                let call =
+                    Message::request(Version::V1_2, random.u32(..), "Far", "count", Some(&request.octets().unwrap()));
+                replica.outgoing(Line(1), Target::Plain(([127, 0, 0, 1], 9).into()), moment.cause, call);
+                self.relaying = Some((conn, request));
+                return;
+            }
+            b"read" => self.show(&request),
+            _ => {
+                self.state.extend(Self::argument(&request));
+                self.show(&request)
+            }
+        };
+        replica.orb_message(conn, reply);
+    }
+
+    /// What the other server said becomes part of the state, so replicas that heard different things disagree.
+    pub fn resume(&mut self, replica: &mut Replica<impl Store>, reply: Bytes) {
+        let (conn, request) = self.relaying.take().expect("a reply comes only to a call");
+        let heard = Message::parse(reply).unwrap().octets().map_or(0, |count| numbers(count)[0]);
+        let op = Self::argument(&request)[0];
+        self.state.extend([Op(op.0 | (heard + 1) << 48), op]);
+        replica.orb_message(conn, self.show(&request));
+    }
+
+    fn argument(request: &Message) -> Vec<Op> {
+        numbers(request.octets().unwrap()).into_iter().map(Op).collect()
+    }
+
+    fn show(&self, request: &Message) -> Message {
+        let Sight { length, hash } = sight_of(&self.state);
+        Message::reply_to(request, Some(&octets([length, hash].into_iter().chain(self.lies.then_some(0)))))
+    }
+}

@@ -1,0 +1,326 @@
+//! The processes of one run, and the passing of time.
+
+use super::checks::{self, Call, Violation};
+use super::client::Client;
+use super::disk::{Disk, SimStore};
+use super::network::{Link, Network, News};
+use super::server::{Op, Server, numbers};
+use crate::ids::{Identity, Now, Token};
+use crate::replica::{Action, Exit, Flaw, Objects, Options, Replica};
+use crate::report::{Report, Role};
+use giop::Message;
+use knobs::{Durability, Metric, Overrides, Policy, Rule, Setting, StateSource, Style, Threshold};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+pub const STYLES: [Style; 5] =
+    [Style::Active, Style::SemiActive, Style::Voting, Style::WarmPassive, Style::ColdPassive];
+const FAULTS_END: Duration = Duration::from_secs(2);
+/// After the last fault, everything must be right within this time.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+pub struct Holder {
+    pub host: usize,
+    pub link: Link,
+    pub replica: Replica<SimStore>,
+    /// `None` for a witness.
+    pub server: Option<Server>,
+    pub stopped_until: Duration,
+    pub pid: u32,
+    starts_at: Option<Duration>,
+    next_tick: Duration,
+    /// Outgoing calls that are under way.
+    dials: Vec<(u64, Message)>,
+}
+
+pub struct World {
+    pub random: fastrand::Rng,
+    pub now: Now,
+    pub policy: Policy,
+    pub network: Network,
+    pub holders: Vec<Holder>,
+    pub clients: Vec<Client>,
+    pub operator: Link,
+    /// Holders to start: when, where, and whether as a witness.
+    pub to_start: Vec<(Duration, usize, bool)>,
+    /// Whether replicas may lie, which only voting can mask.
+    pub has_liars: bool,
+    disks: Vec<Rc<RefCell<Disk>>>,
+    flaw: Option<Flaw>,
+    last_op: u64,
+    last_pid: u32,
+    calls: Vec<Call>,
+    /// What the plain server has been asked.
+    relayed: Vec<Op>,
+    is_telling: bool,
+}
+
+fn random_policy(random: &mut fastrand::Rng, has_liars: bool) -> Policy {
+    let millis = Duration::from_millis;
+    let durability = if random.u8(..5) == 0 { Durability::Memory } else { Durability::Disk };
+    let mut policy = Policy {
+        setting: Setting {
+            style: if has_liars { Style::Voting } else { STYLES[random.usize(..4)] },
+            checkpoint_interval: millis(random.u64(20..400)),
+            checkpoint_every: random.bool().then(|| random.u64(1..30)),
+            fault_timeout: millis(random.u64(200..500)),
+            monitor_interval: millis(random.u64(100..400)),
+            ..Setting::default()
+        },
+        state: if random.bool() { StateSource::Replay } else { StateSource::Checkpointable },
+        durability,
+        incremental: random.bool(),
+        read_only: ["read"].into_iter().collect(),
+        recovery_timeout: PATIENCE * 2,
+        ..Policy::default()
+    };
+    if !has_liars && random.u8(..3) == 0 {
+        let set = Overrides { style: Some(STYLES[random.usize(..4)]), ..Overrides::default() };
+        let threshold = Threshold::Above(random.u32(10..100).into());
+        policy.rules.push(Rule { metric: Metric::RequestRate, threshold, hold: millis(100), set });
+    }
+    policy
+}
+
+impl World {
+    pub fn new(seed: u64, hosts: usize, flaw: Option<Flaw>) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let has_liars = random.u8(..8) == 0;
+        let mut network = Network::new(random.u64(..), hosts);
+        let replicas = (0..3).map(|number| (if random.bool() { number % hosts } else { random.usize(..hosts) }, false));
+        let mut places: Vec<_> = replicas.collect();
+        let needs_witness =
+            |host: &usize| hosts > 1 && (places.iter().all(|(taken, _)| taken != host) || random.bool());
+        places.extend((0..hosts).filter(needs_witness).map(|host| (host, true)).collect::<Vec<_>>());
+        let mut world = Self {
+            now: Now { steady: Duration::ZERO, wall: 1 << 60 },
+            policy: random_policy(&mut random, has_liars),
+            operator: network.connect(0, false),
+            network,
+            holders: Vec::new(),
+            clients: Vec::new(),
+            to_start: places
+                .into_iter()
+                .map(|(host, it)| (Duration::from_millis(random.u64(..30)), host, it))
+                .collect(),
+            has_liars,
+            disks: (0..hosts).map(|_| Rc::default()).collect(),
+            random,
+            flaw,
+            last_op: 0,
+            last_pid: 0,
+            calls: Vec::new(),
+            relayed: Vec::new(),
+            is_telling: std::env::var_os("MEAD_SEED").is_some(),
+        };
+        world.tell(format_args!("{:?}, liars: {has_liars}", world.policy));
+        (0..hosts.max(2)).for_each(|number| world.start_client(number % hosts));
+        world
+    }
+
+    pub fn tell(&self, what: std::fmt::Arguments<'_>) {
+        if self.is_telling {
+            println!("{:8.3} {what}", self.now.steady.as_secs_f64());
+        }
+    }
+
+    pub fn start_client(&mut self, host: usize) {
+        let link = self.network.connect(host, false);
+        self.clients.push(Client::new(link, Token(self.random.u64(..)), &self.policy));
+    }
+
+    fn start_holder(&mut self, host: usize, witness: bool) {
+        self.last_pid += 1;
+        let options = Options {
+            token: Token(self.random.u64(..)),
+            id: 0,
+            pid: self.last_pid,
+            hosts: (0..self.disks.len()).map(|host| format!("h{host}")).collect(),
+            host: host as u8,
+            witness,
+            policy: self.policy.clone(),
+            birth: Identity { pid: self.random.i32(..), birth: self.now.wall, seed: [0; 32] },
+            assumed: None,
+            types: giop::Types::default(),
+            max_log: None,
+        };
+        let store = SimStore::open(&self.disks[host], self.policy.durability == Durability::Memory);
+        let mut replica = Replica::new(options, store, self.now).unwrap();
+        replica.flaw = self.flaw;
+        self.tell(format_args!("pid {} starts on h{host}, witness: {witness}", self.last_pid));
+        self.holders.push(Holder {
+            host,
+            link: self.network.connect(host, true),
+            replica,
+            server: (!witness).then(Server::default),
+            stopped_until: Duration::ZERO,
+            pid: self.last_pid,
+            starts_at: (!witness).then(|| self.now.steady + Duration::from_millis(self.random.u64(..60))),
+            next_tick: Duration::ZERO,
+            dials: Vec::new(),
+        });
+    }
+
+    /// Ends a holder, and has a new one started in a while.
+    pub fn kill(&mut self, place: usize, why: &str) {
+        let holder = self.holders.remove(place);
+        self.tell(format_args!("pid {} ends: {why}", holder.pid));
+        self.network.close(holder.link);
+        let when = self.now.steady + Duration::from_millis(self.random.u64(..300));
+        self.to_start.push((when, holder.host, holder.server.is_none()));
+    }
+
+    fn step_holder(&mut self, place: usize) -> Option<Exit> {
+        let Holder { link, replica, server, starts_at, next_tick, dials, pid, .. } = &mut self.holders[place];
+        let now = self.now;
+        replica.set_time(now);
+        while let Some(news) = self.network.next(*link) {
+            match news {
+                News::View(view) => replica.view(view),
+                News::Record(from, bytes) => replica.record(from, bytes),
+                News::Letter(from, bytes) => replica.letter(from, bytes),
+                News::Lost => replica.lost(),
+            }
+            *next_tick = (*next_tick).min(now.steady + Duration::from_millis(5));
+        }
+        if starts_at.take_if(|when| now.steady >= *when && replica.assume_identity().is_some()).is_some() {
+            replica.started(Objects { checkpoint: Some(b"Key".to_vec()), monitor: Some(b"Key".to_vec()) });
+        }
+        if now.steady >= *next_tick {
+            *next_tick = now.steady + replica.tick();
+        }
+        if let Some((ticket, request)) = dials.pop_if(|_| self.random.bool()) {
+            let count = self.relayed.len() as u64;
+            replica.dialed(ticket, Message::reply_to(&request, Some(&count.to_le_bytes())).into_bytes());
+        }
+        // It stops at any point, so that a crash can come between any two actions.
+        while self.random.u8(..40) != 0 {
+            match (replica.poll(), &mut *server) {
+                (Some(Action::Publish(packet)), _) => self.network.publish(*link, packet.into_bytes()),
+                (Some(Action::Send { to, packet, .. }), _) => self.network.send(*link, to, packet.into_bytes()),
+                (Some(Action::Execute { conn, message, moment, .. }), Some(server)) => {
+                    server.inbox.push_back((conn, message, moment))
+                }
+                (Some(Action::Disconnect { conn }), Some(server)) => server.inbox.retain(|(other, ..)| *other != conn),
+                (Some(Action::Dial { ticket, request, .. }), _) => {
+                    self.relayed.extend(numbers(request.octets().unwrap()).into_iter().map(Op));
+                    dials.push((ticket, request));
+                }
+                (Some(Action::Return { bytes, .. }), Some(server)) => server.resume(replica, bytes),
+                (Some(Action::Event(event)), _) if self.is_telling && replica.is_spokesman() => {
+                    println!("{:8.3}   pid {pid}: {}", now.steady.as_secs_f64(), event.text);
+                }
+                (Some(Action::Exit(exit)), _) => return Some(exit),
+                (Some(_), _) => {}
+                (None, Some(server)) if !server.inbox.is_empty() && !server.is_deadlocked => {
+                    server.work(replica, &mut self.random)
+                }
+                (None, _) => break,
+            }
+        }
+        None
+    }
+
+    fn step(&mut self, is_calling: bool) -> Result<(), Violation> {
+        let pause = Duration::from_micros(self.random.u64(500..5000));
+        self.now = Now { steady: self.now.steady + pause, wall: self.now.wall + pause.as_nanos() as u64 };
+        let now = self.now;
+        for (_, host, witness) in self.to_start.extract_if(.., |(when, ..)| *when <= now.steady).collect::<Vec<_>>() {
+            self.start_holder(host, witness);
+        }
+        self.network.step();
+        while self.network.next(self.operator).is_some() {}
+        for place in (0..self.holders.len()).rev() {
+            match (now.steady >= self.holders[place].stopped_until).then(|| self.step_holder(place)).flatten() {
+                Some(Exit::Refused(why)) => return Err(Violation::Disagree(why)),
+                Some(exit) => self.kill(place, &exit.to_string()),
+                None => {}
+            }
+        }
+        for client in &mut self.clients {
+            while is_calling && client.waiting.is_none() && self.random.u8(..3) == 0 {
+                self.last_op += 1;
+                client.call(now, Op(self.last_op), &mut self.random);
+            }
+            client.step(now, &mut self.network, &mut self.calls)?;
+        }
+        Ok(())
+    }
+
+    pub fn reports(&self) -> Vec<Report> {
+        self.holders.iter().map(|holder| holder.replica.report("sim")).collect()
+    }
+
+    /// Each server's state, and whether it should be the newest.
+    fn states(&self) -> Vec<(&[Op], bool)> {
+        let is_current = |holder: &Holder| {
+            let report = holder.replica.report("sim");
+            report.replicas.iter().any(|it| it.pid == holder.pid && !matches!(it.role, Role::Backup | Role::Joining))
+        };
+        self.holders.iter().filter_map(|it| Some((&it.server.as_ref()?.state[..], is_current(it)))).collect()
+    }
+
+    pub fn is_at_full_strength(&self) -> bool {
+        self.to_start.is_empty()
+            && self.holders.iter().all(|holder| {
+                let is_sound =
+                    holder.server.as_ref().is_none_or(|it| holder.replica.is_ready() && !it.lies && !it.is_deadlocked);
+                is_sound
+                    && holder.replica.is_serving()
+                    && holder.stopped_until <= self.now.steady
+                    && holder.replica.seats() == self.holders.len()
+            })
+    }
+
+    fn run_until(&mut self, is_calling: bool, what: &str, is_done: impl Fn(&Self) -> bool) -> Result<(), Violation> {
+        let start = self.now.steady;
+        while !is_done(self) {
+            self.step(is_calling && self.now.since(start) < Duration::from_secs(1))?;
+            if self.now.since(start) > PATIENCE {
+                self.reports().iter().for_each(|report| self.tell(format_args!("{report:?}")));
+                return Err(Violation::Stuck(what.to_owned()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns what the clients saw.
+    pub fn run(mut self) -> Result<Vec<Call>, Violation> {
+        let odds = self.random.u32(20..200);
+        while self.now.steady < FAULTS_END {
+            self.step(true)?;
+            if self.random.u32(..odds) == 0 {
+                self.inject_fault();
+            }
+        }
+        self.heal();
+        let before = self.calls.len();
+        self.run_until(true, "no call was answered", |world| world.calls.len() > before + 3)?;
+        let is_quiet = |world: &Self| world.clients.iter().all(|client| client.waiting.is_none());
+        self.run_until(false, "a call was not answered", is_quiet)?;
+        self.run_until(false, "the service did not regain its strength", Self::is_at_full_strength)?;
+        let start = self.now.steady;
+        let is_settled = |world: &Self| {
+            let reports = world.reports();
+            let mut replicas = reports.iter().zip(&world.holders).filter(|(_, holder)| holder.server.is_some());
+            let has_all = |(report, holder): (&Report, &Holder)| {
+                let own = report.replicas.iter().find(|replica| replica.pid == holder.pid);
+                own.is_some_and(|own| {
+                    own.role == Role::Backup || own.applied == report.requests && !holder.replica.is_busy()
+                })
+            };
+            replicas.all(has_all) && reports.iter().all(|report| report.position == reports[0].position)
+        };
+        self.run_until(false, "the replicas did not catch up", |world| {
+            world.now.since(start) > Duration::from_millis(50) && world.is_at_full_strength() && is_settled(world)
+        })?;
+        let states = self.states();
+        let newest = states.iter().map(|(state, _)| *state).max_by_key(|state| state.len()).unwrap_or_default();
+        checks::exactly_once(&self.calls, newest, &self.relayed)?;
+        checks::one_order(&self.calls, newest)?;
+        checks::agreement(states.iter().copied(), newest)?;
+        checks::same_decisions(&self.reports())?;
+        Ok(self.calls)
+    }
+}
