@@ -8,12 +8,14 @@ mod fixtures;
 mod library;
 mod output;
 mod process;
+mod repeats;
 mod scratch;
 mod services;
 mod show;
 mod signals;
 mod supervisor;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -21,9 +23,18 @@ use clap::Parser;
 fn main() -> ExitCode {
     library::unload();
     let args = args::Args::parse();
-    env_logger::init_from_env(env_logger::Env::new().filter_or("MEAD_LOG", "warn"));
+    start_log();
     commands::dispatch(args).unwrap_or_else(|error| {
         output::error(&error.to_string());
         error.exit_code()
     })
+}
+
+fn start_log() {
+    let mut log = env_logger::Builder::from_env(env_logger::Env::new().filter_or("MEAD_LOG", "warn"));
+    log.format(|out, record| match format!("mead: {}", record.args()) {
+        line if repeats::is_news(&line) => writeln!(out, "{}", output::escape(&line)),
+        _ => Ok(()),
+    });
+    log.init();
 }

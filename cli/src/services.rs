@@ -36,6 +36,8 @@ pub fn places(config: &Config, names: &[String]) -> Result<Vec<Place>> {
 
 /// The status of a service that can take a command.
 pub fn running(place: &Place) -> Result<Report> {
+    // An election looks like the lack of a quorum while it lasts.
+    wait(place, Duration::from_secs(2), |report| Ok(report.state != State::NoQuorum))?;
     let (report, name) = (place.status()?, &place.service.name);
     match report.state {
         State::Down => Err(Error::Failed(format!("{name} is not running; start it with `mead up`"))),

@@ -51,8 +51,8 @@ pub fn init(file: Option<&Path>, args: &Init) -> Result {
     output::write_file(&path, render(&name, &words, &listeners).as_bytes())?;
     output::print(&format!(
         "{name} listens on {}. Wrote {}. Next:\n  \
-         mead check --live {name} -- CLIENT...   see whether it can be replicated\n  \
-         mead up                                 start three replicas and keep them up",
+         `mead check --live {name} -- CLIENT...` tries whether it can be replicated\n  \
+         `mead up` starts three replicas and keeps them up",
         listeners[0],
         path.display()
     ))

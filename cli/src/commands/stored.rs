@@ -50,7 +50,7 @@ pub fn recover(place: &Place, force: bool) -> Result {
     let others: Vec<&String> = place.hosts.iter().filter(|host| **host != place.host).collect();
     output::warn(&format!(
         "{name} would go on from the newest history within reach; this host's ends at position {}.\n\
-         Calls that were acknowledged by those of {} that are out of reach, and only by them, are lost.\n\
+         Answered calls that only the hosts out of reach hold (the others are {}) will be lost.\n\
          If those hosts are still serving, there will be two histories, and one is discarded when they meet.\n\
          Make sure that they are down.",
         report.position,

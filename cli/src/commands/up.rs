@@ -49,9 +49,10 @@ impl Post {
 
     /// Returns whether the service is serving, and how soon to come again.
     fn tend(&mut self, console: &Console) -> Result<(bool, Duration)> {
+        self.narrator.tell_events(&self.keeper.place, console);
         let (report, pause) = self.keeper.tend()?;
         let place = &self.keeper.place;
-        self.narrator.tell(place, &report, console);
+        self.narrator.tell_state(place, &report, console);
         if let Some(reason) = self.witness.as_ref().and_then(Witness::exit) {
             console.say(&report.name, &format!("the witness starts afresh: {reason}"));
             self.witness = None;

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::output::{BOLD, DOUBTFUL, escape, paint};
+use crate::repeats;
 
 const MAX_WAITING: usize = 4096;
 const LONGEST_FLUSH: Duration = Duration::from_secs(1);
@@ -54,7 +55,15 @@ impl Console {
 
     /// A line that a replica wrote.
     pub fn output(&self, label: &str, line: &str) {
-        self.send(Line::Output(format!("{} {}", paint(BOLD, format_args!("{label} |")), escape(line))));
+        if !repeats::was_shown(line) {
+            self.send(Line::Output(format!("{} {}", paint(BOLD, format_args!("{label} |")), escape(line))));
+        }
+    }
+
+    pub fn event(&self, service: &str, text: &str) {
+        if repeats::is_news(&format!("mead: {service}: {text}")) {
+            self.say(service, text);
+        }
     }
 
     pub fn say(&self, service: &str, text: &str) {

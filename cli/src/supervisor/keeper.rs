@@ -96,9 +96,9 @@ impl Keeper {
         self.console.say(&self.place.service.name, text);
     }
 
-    fn fail(&mut self, text: String) {
-        self.console.warn(&self.place.service.name, &text);
-        self.failures.push(text);
+    fn fail(&mut self, what: &str, output: &str) {
+        self.console.warn(&self.place.service.name, &format!("{what}{}{output}", self.retry()));
+        self.failures.push(format!("{what}{output}"));
     }
 
     pub fn exits(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
@@ -187,7 +187,7 @@ impl Keeper {
             Err(error) => {
                 self.backoff.fail(began, false, Instant::now());
                 self.fail_restart(began, &error.to_string());
-                self.fail(format!("{error}{}", self.retry()));
+                self.fail(&error.to_string(), "");
             }
         }
     }
@@ -203,7 +203,7 @@ impl Keeper {
         let place = self.place.clone();
         match std::thread::Builder::new().spawn(move || runtime::command(&place, command)) {
             Ok(answer) => self.errand = Some(Errand { sent: Instant::now(), leaver, answer }),
-            Err(error) => self.fail(format!("cannot start a thread: {error}")),
+            Err(error) => self.fail(&format!("cannot start a thread: {error}"), ""),
         }
     }
 
@@ -265,7 +265,7 @@ impl Keeper {
         if ending == Ending::Failed || launch.exit().is_some_and(is_crash) {
             self.fail_restart(launch.began, &(what.clone() + &launch.tail.quote()));
         }
-        self.fail(format!("{what}{}{}", self.retry(), launch.tail.quote()));
+        self.fail(&what, &launch.tail.quote());
     }
 
     /// Reports a process that is not in the status. It may only be slow, so it stays, unless it holds up a restart.

@@ -27,9 +27,13 @@ impl Narrator {
         Self { cursor, state: State::Down, quiet_since: Instant::now() }
     }
 
-    pub fn tell(&mut self, place: &Place, report: &Report, console: &Console) {
+    pub fn tell_events(&mut self, place: &Place, console: &Console) {
+        let events = place.events(&mut self.cursor).unwrap_or_default();
+        events.iter().for_each(|event| console.event(&place.service.name, &event.text));
+    }
+
+    pub fn tell_state(&mut self, place: &Place, report: &Report, console: &Console) {
         let say = |text: &str| console.say(&report.name, text);
-        place.events(&mut self.cursor).iter().flatten().for_each(|event| say(&event.text));
         if std::mem::replace(&mut self.state, report.state) != report.state {
             let (endpoint, replicas) = (&place.service.endpoints[0], count(report.setting.processes, "replica"));
             match report.state {
