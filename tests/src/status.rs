@@ -68,6 +68,13 @@ impl Status {
         self.replicas.iter().find(answers).unwrap_or_else(|| panic!("no replica answers in {self:?}"))
     }
 
+    /// The process id of a follower or a backup.
+    #[track_caller]
+    pub fn spare(&self) -> u32 {
+        let spare = self.replicas.iter().find(|replica| matches!(replica.role.as_str(), "follower" | "backup"));
+        spare.unwrap_or_else(|| panic!("no replica is spare in {self:?}")).pid
+    }
+
     pub fn has(&self, pid: u32) -> bool {
         self.replicas.iter().any(|replica| replica.pid == pid)
     }

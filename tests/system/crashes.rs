@@ -1,6 +1,6 @@
 //! Replicas die, and clients notice nothing.
 
-use system_tests::wire::Wire;
+use system_tests::wire::{REQUEST, Wire};
 use system_tests::{Crowd, Lab, Load, Route, Service, assert_contains, paths, wait_until};
 
 #[test]
@@ -147,7 +147,10 @@ fn next_binding(wire: &mut Wire, iterator: &[u8]) -> String {
 
 /// Has the root context put all its bindings into an iterator, and returns that object's key.
 fn open_iterator(wire: &mut Wire) -> Vec<u8> {
-    wire.send("list", Some(0));
+    // The argument is an `unsigned long`, so half of the `long long` goes.
+    let request = wire.request("list", Some(0)).bytes();
+    let body = &request[12..request.len() - 4];
+    wire.write(&[&wire.dialect.header(REQUEST, body.len() as u32), body].concat());
     let body = wire.receive().body;
     let host = b"127.0.0.1\0";
     let at = body.windows(host.len()).position(|window| window == host).unwrap() + host.len() + 2;

@@ -163,7 +163,7 @@ fn closing_idle_connections_after_one_second_costs_no_call(style: &str) {
     let mut bank = lab.bank(&format!("style = '{style}'\nreplicas = 2"));
     bank.extend_command(&["-ORBinConScanPeriod", "1", "-ORBscanGranularity", "1", "-ORBtraceLevel", "20"]);
     let replicas = bank.start_replicas(2);
-    let closes = || replicas.iter().map(|it| it.stderr().matches("Close connection from").count()).max().unwrap();
+    let closes = || replicas.iter().map(|it| it.stderr().matches("close connection from").count()).max().unwrap();
     let closed = closes();
 
     // This client has no ORB that would retry, so a close that reached it would be an error.

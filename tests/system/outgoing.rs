@@ -59,7 +59,7 @@ for_each!(a_call_to_another_service_is_exactly_once_while_both_lose_replicas:
 fn a_chain_of_front_back_and_plain_server_counts_every_call_once() {
     let lab = Lab::new();
     let plain = lab.plain_counter();
-    let back = lab.counter("back", &["--next", &plain.address()], "replicas = 2");
+    let back = lab.counter("back", &["--next", &plain.address()], "replicas = 2\nstyle = 'semi-active'");
     let front = lab.counter("front", &["--next", &back.address(), "--relay-on"], "replicas = 2");
     lab.up();
     back.await_ready(2);
@@ -67,7 +67,7 @@ fn a_chain_of_front_back_and_plain_server_counts_every_call_once() {
     for _ in 0..2 {
         let crowd = Crowd::of(&front, 2, &["--relay", "--rate", "300"]);
         front.replace(front.await_strength().answering().pid);
-        back.replace(*back.await_strength().ready().last().unwrap());
+        back.replace(back.await_strength().spare());
         crowd.advance();
         total = crowd.finish_from(total);
         // The replica that calls the plain server dies between calls: in one, the outcome is rightly unknown.
@@ -94,7 +94,8 @@ fn a_server_binds_its_name_once_at_start_up() {
 fn each_callback_reaches_the_client_once(route: Route, is_bidirectional: bool) {
     let lab = Lab::new();
     let accept = ["-ORBacceptBiDirectionalGIOP", "1", "-ORBserverTransportRule", "* tcp,bidir"];
-    let counter = lab.counter("counter", if is_bidirectional { &accept } else { &[] }, "replicas = 2");
+    let options: &[&str] = if is_bidirectional { &accept } else { &[] };
+    let counter = lab.counter("counter", options, "replicas = 2\nstyle = 'semi-active'");
     lab.up();
     counter.await_ready(2);
     let mut client = counter.client(route, &["load", "a", "--call-back", "-ORBendPoint", "giop:tcp:127.0.0.1:"]);
@@ -105,7 +106,7 @@ fn each_callback_reaches_the_client_once(route: Route, is_bidirectional: bool) {
         client.args(["-ORBendPointPublish", &nowhere]);
     }
     let load = Load::start(&counter, client.args(["--rate", "200"]));
-    counter.replace(*counter.status().ready().last().unwrap());
+    counter.replace(counter.await_strength().spare());
     load.advance();
     let rounds = load.finish();
     // The client has gone, so a replay that called it would fail.

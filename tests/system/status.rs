@@ -1,6 +1,6 @@
 //! What operators and their programs are shown.
 
-use system_tests::paths::source;
+use system_tests::paths::{program, source, text};
 use system_tests::{Crowd, Lab, Route, assert_contains};
 
 #[test]
@@ -23,9 +23,9 @@ fn the_status_shows_replicas_requests_and_measurements_in_every_format() {
     shown.sort();
     pids.sort();
     assert_eq!((shown, status.style.as_str()), (pids.clone(), "active"));
-    let text = lab.mead(&["status"]).success();
-    pids.iter().for_each(|pid| assert_contains(&text, &pid.to_string()));
-    assert!(!text.contains('\x1b'), "a pipe gets no colours");
+    let table = lab.mead(&["status"]).success();
+    pids.iter().for_each(|pid| assert_contains(&table, &pid.to_string()));
+    assert!(!table.contains('\x1b'), "a pipe gets no colours");
     let metrics = lab.mead(&["status", "--prometheus"]).success();
     assert_contains(&metrics, &format!("{{service=\"counter\"}} {}", status.requests));
 }
@@ -49,11 +49,14 @@ fn events_list_joins_faults_switches_and_contract_changes_as_they_happen() {
 #[test]
 fn an_operation_name_from_the_network_is_escaped_wherever_it_is_shown() {
     let lab = Lab::new();
-    let counter = lab.counter("counter", &[], "style = 'voting'");
+    // This server answers any operation.
+    let counter = lab.service("counter", &[&text(program("reactor_server")), "epoll", "{port}"], "style = 'voting'");
     let up = lab.up();
     counter.await_ready(3);
     let name = "evil\x1b[2J\n\"name";
-    assert_eq!(counter.wire().try_call(name, None), Err("BAD_OPERATION".into()));
+    let mut wire = counter.wire();
+    wire.send(name, None);
+    assert_eq!(wire.receive().status, 0);
     counter.await_status("the name", |status| status.rest["compared_by_shape"].to_string().contains("evil"));
     let shown = [&["status"][..], &["status", "--prometheus"], &["events"]].map(|args| lab.mead(args).success());
     assert!(!(shown.concat() + &up.output()).contains('\x1b'));

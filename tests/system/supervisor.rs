@@ -150,11 +150,11 @@ fn each_replica_has_an_empty_folder_and_its_output_is_labelled() {
 #[test]
 fn a_command_that_exits_at_once_is_reported_with_its_output_and_retried_ever_more_slowly() {
     let lab = Lab::new();
-    let script = "date +%s%3N >>starts; echo 'the licence has expired' >&2; exit 3";
+    let script = "read -r up _ </proc/uptime; echo $up >>starts; echo 'the licence has expired' >&2; exit 3";
     lab.service("broken", &["sh", "-c", script], "replicas = 1");
     let up = lab.up();
-    let starts = || lab.read("starts").lines().map(|line| line.parse().unwrap()).collect::<Vec<u64>>();
-    wait_until("a pause of half a second", || starts().windows(2).any(|pair| pair[1] - pair[0] >= 500));
+    let starts = || lab.read("starts").lines().map(|line| line.parse().unwrap()).collect::<Vec<f64>>();
+    wait_until("a pause of half a second", || starts().windows(2).any(|pair| pair[1] - pair[0] >= 0.5));
     assert!(starts().len() < 15, "it was started at {:?}", starts());
     assert_contains(&up.output(), "the licence has expired");
     up.stop();
