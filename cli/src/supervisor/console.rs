@@ -3,13 +3,14 @@
 use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, SyncSender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::output::{BOLD, DOUBTFUL, escape, paint};
 use crate::repeats;
 
 const MAX_WAITING: usize = 4096;
+const REPEAT_AFTER: Duration = Duration::from_secs(30);
 const LONGEST_FLUSH: Duration = Duration::from_secs(1);
 
 enum Line {
@@ -23,7 +24,7 @@ enum Line {
 pub struct Console {
     lines: Option<SyncSender<Line>>,
     dropped: Arc<AtomicUsize>,
-    last_warning: Arc<Mutex<String>>,
+    last_warning: Arc<Mutex<Option<(Instant, String)>>>,
 }
 
 impl Console {
@@ -71,11 +72,13 @@ impl Console {
         self.send(Line::Message(format!("mead: {service}: {}", lines.join("\n"))));
     }
 
-    /// Says nothing if the last warning was the same, since what fails is tried again and again.
+    /// Says nothing if the same was just said, since what fails is tried again and again.
     pub fn warn(&self, service: &str, text: &str) {
         let lines: Vec<String> = text.lines().map(escape).collect();
         let text = format!("{} {service}: {}", paint(DOUBTFUL, "warning:"), lines.join("\n"));
-        if self.last_warning.lock().is_ok_and(|mut last| std::mem::replace(&mut *last, text.clone()) != text) {
+        let mut last = self.last_warning.lock().unwrap_or_else(PoisonError::into_inner);
+        if last.as_ref().is_none_or(|(time, earlier)| *earlier != text || time.elapsed() > REPEAT_AFTER) {
+            *last = Some((Instant::now(), text.clone()));
             self.send(Line::Message(text));
         }
     }

@@ -46,11 +46,13 @@ fn is_listed(place: &Place, list: &[ReplicaReport], process: Process) -> bool {
 }
 
 impl Crew {
-    /// Takes in a new status, and says whether a replica has exited.
-    pub fn observe(&mut self, place: &Place, report: &Report) -> bool {
-        let before = self.members.len();
-        self.members.retain(|member| member.process.is_alive());
-        let has_lost = self.members.len() < before;
+    /// Forgets the replicas that have exited, and says whether there were any.
+    pub fn count_losses(&mut self) -> bool {
+        self.members.extract_if(.., |member| !member.process.is_alive()).count() > 0
+    }
+
+    /// Takes in a new status.
+    pub fn observe(&mut self, place: &Place, report: &Report) {
         for replica in report.replicas.iter().filter(|replica| replica.host == place.host) {
             let Some(process) = self.enrol(place, replica) else { continue };
             if let Some(launch) = self.launches.iter_mut().find(|launch| launch.replica == Some(process)) {
@@ -66,7 +68,6 @@ impl Crew {
             let is_missing = report.state == State::Serving && !is_listed(place, &report.replicas, member.process);
             member.missing_since = is_missing.then(|| member.missing_since.unwrap_or_else(Instant::now));
         }
-        has_lost
     }
 
     fn enrol(&mut self, place: &Place, replica: &ReplicaReport) -> Option<Process> {
@@ -141,7 +142,6 @@ impl Crew {
 
     /// Descriptors that can be read when a replica exits.
     pub fn exits(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        // That of a process that has exited would wake the loop without end.
-        self.members.iter().filter(|member| !member.is_killed).filter_map(|member| Some(member.exit.as_ref()?.as_fd()))
+        self.members.iter().filter_map(|member| Some(member.exit.as_ref()?.as_fd()))
     }
 }

@@ -64,7 +64,7 @@ pub fn of_processes(service: &Service, processes: &[Process]) -> String {
     let endpoint = &service.endpoints[0];
     match processes.iter().flat_map(|process| process.listeners()).find(|it| it.port() != endpoint.port) {
         Some(other) => format!("it listens on {other}, not on {endpoint}; correct `endpoint` or `command`"),
-        None => format!("it has not listened on {endpoint} yet, or does so by raw system calls, which MEAD cannot see"),
+        None => format!("it is still starting or fetching the state, or it opens {endpoint} by raw system calls"),
     }
 }
 

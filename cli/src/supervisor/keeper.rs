@@ -108,6 +108,9 @@ impl Keeper {
     /// One round of supervision. Returns the status that it acted on, and how soon to come again.
     pub fn tend(&mut self) -> Result<(Report, Duration)> {
         self.failures.clear();
+        if self.crew.count_losses() {
+            self.last_change = Instant::now();
+        }
         let mut report = self.place.status()?;
         if !self.place.spans_hosts() {
             // With no replica left, nobody has written that this host is there.
@@ -115,11 +118,9 @@ impl Keeper {
             report.hosts = vec![HostReport { name, present: true, supervised: true, drained: false, load: 0.0 }];
             report.replicas.iter_mut().chain(&mut report.removed).for_each(|it| it.host.clone_from(&self.place.host));
         }
-        if self.crew.observe(&self.place, &report) {
-            self.last_change = Instant::now();
-        }
+        self.crew.observe(&self.place, &report);
         self.follow_restart(&report);
-        self.follow_launches();
+        self.follow_launches(report.state);
         let can_recover = !self.place.spans_hosts() && report.setting.durability != Durability::Memory;
         let unwatched = Duration::try_from_secs_f64(report.setting.fault_timeout_s).ok().filter(|_| can_recover);
         for (pid, reason) in self.crew.enforce(unwatched) {
@@ -218,7 +219,7 @@ impl Keeper {
         }
     }
 
-    fn follow_launches(&mut self) {
+    fn follow_launches(&mut self, state: State) {
         for mut launch in std::mem::take(&mut self.crew.launches) {
             let has_ended = launch.has_ended();
             self.relay(&mut launch, has_ended);
@@ -229,7 +230,9 @@ impl Keeper {
             if launch.has_joined && launch.began.elapsed() > PROVEN_AFTER {
                 self.backoff.succeed(launch.began);
             }
-            if launch.replica.is_none() && launch.began.elapsed() > APPEARS_WITHIN {
+            // In the other states the status does not show every replica.
+            let is_telling = matches!(state, State::Serving | State::Down);
+            if is_telling && launch.replica.is_none() && launch.began.elapsed() > APPEARS_WITHIN {
                 self.suspect(&mut launch);
             }
             self.crew.launches.push(launch);
@@ -270,6 +273,11 @@ impl Keeper {
 
     /// Reports a process that is not in the status. It may only be slow, so it stays, unless it holds up a restart.
     fn suspect(&mut self, launch: &mut Launch) {
+        // What was adopted may be only the remains of a replica that died with nobody watching.
+        if launch.family.first.is_none() {
+            launch.is_dismissed = true;
+            return launch.family.signal(Signal::SIGKILL);
+        }
         let is_late = launch.began.elapsed() > self.place.service.policy.recovery_timeout;
         let holds_up = is_late && !launch.is_dismissed && self.is_replacement(launch.began);
         if launch.is_reported && !holds_up {
