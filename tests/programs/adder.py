@@ -22,6 +22,9 @@ class Adder(Testing__POA.Adder):
     def total(self):
         return self.value
 
+    def bump(self):
+        self.value += 1
+
 
 def main():
     orb = CORBA.ORB_init(sys.argv)

@@ -10,6 +10,7 @@ set id IDL:Testing/Adder:1.0
 combat::ir add [list [list interface [list $id Adder 1.0] {} {
     {operation {IDL:Testing/Adder/add:1.0 add 1.0} {long long} {{in amount {long long}}} {}}
     {operation {IDL:Testing/Adder/total:1.0 total 1.0} {long long} {} {}}
+    {operation {IDL:Testing/Adder/bump:1.0 bump 1.0} void {} {} oneway}
 }]]
 
 itcl::class Adder {
@@ -20,6 +21,7 @@ itcl::class Adder {
     public method _Interface {} { return $::id }
     public method add {amount} { incr value $amount }
     public method total {} { return $value }
+    public method bump {} { incr value; return }
 }
 
 if {$mode eq "serve"} {

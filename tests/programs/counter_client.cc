@@ -11,6 +11,7 @@ namespace {
 const char kUsage[] = R"(ADDRESS COMMAND [-ORBoption VALUE]...
   add N | relay N | forward N | blob BYTES | misbehave PORT | total | real_process_id
                    make that call and print its result
+  bump N           send N oneways, then print the total
   twin             print the transient IOR
   impatient        time out in pass_gate, open the gate, then add 10 and print the total
   load NAME [--relay | --call-back] [--calls N] [--rate R] [--history FILE]
@@ -20,6 +21,7 @@ class Peer : public POA_Testing::Adder {
  public:
   CORBA::LongLong add(CORBA::LongLong amount) override { return total_ += amount; }
   CORBA::LongLong total() override { return total_; }
+  void bump() override { ++total_; }
 
  private:
   std::atomic<long long> total_{0};
@@ -57,6 +59,11 @@ long long call_again_after_time_out(Testing::Counter_ptr counter) {
   return counter->add(10);
 }
 
+long long bump(Testing::Counter_ptr counter, long long times) {
+  while (times-- > 0) counter->bump();
+  return counter->total();
+}
+
 void run(CORBA::ORB_ptr orb, const Arguments& args) {
   if (args.size() < 2) throw Usage("an address and a command are needed");
   auto is = [&](const char* command, size_t operands) { return args[1] == command && args.size() == 2 + operands; };
@@ -69,6 +76,7 @@ void run(CORBA::ORB_ptr orb, const Arguments& args) {
   else if (is("forward", 1)) print(counter->forward(to_number(args[2])));
   else if (is("blob", 1)) print(FT::State_var(counter->blob(to_number(args[2])))->length());
   else if (is("misbehave", 1)) print(counter->misbehave(to_number(args[2])));
+  else if (is("bump", 1)) print(bump(counter, to_number(args[2])));
   else if (is("total", 0)) print(counter->total());
   else if (is("real_process_id", 0)) print(counter->real_process_id());
   else if (is("twin", 0)) std::puts(CORBA::String_var(orb->object_to_string(Testing::Counter_var(counter->twin()))));

@@ -58,6 +58,8 @@ class CounterServant : public POA_Testing::Counter {
     return total_;
   }
 
+  void bump() override { add(1); }
+
   Number nap(Number time) override {
     std::this_thread::sleep_for(milliseconds(time));
     return add(1);

@@ -112,3 +112,22 @@ fn a_call_that_stalls_the_queue_is_named_with_the_remedy() {
     lab.write("gate", "");
     assert_eq!((blocker.receive().result(), other.receive().result()), (Ok(1), Ok(11)));
 }
+
+fn a_waiting_concurrent_call_outlasts_every_replica(style: &str) {
+    let lab = Lab::new();
+    let settings = "concurrent = ['await_total']\nstate = 'checkpointable'\ncheckpoint.interval = '50ms'";
+    let counter = lab.counter("counter", &[], &format!("style = '{style}'\n{settings}"));
+    lab.up();
+    counter.await_strength();
+    let (mut waiter, mut other) = (counter.wire(), counter.wire());
+    waiter.send("await_total", Some(1000));
+    wait_until("the call to begin", || lab.read("trace").contains("await_total"));
+    let mut total = 0;
+    counter.replace_all(|| {
+        total += 1;
+        assert_eq!(other.call("add", 1), total);
+    });
+    assert_eq!(other.call("add", 1000), total + 1000);
+    assert_eq!(waiter.receive().result(), Ok(1000));
+}
+in_every_style!(a_waiting_concurrent_call_outlasts_every_replica);

@@ -119,6 +119,25 @@ for_each!(a_request_that_crashes_the_server_is_set_aside:
     active("active", "replay"), semi_active("semi-active", "checkpointable"), voting("voting", "replay"),
     warm_passive("warm-passive", "checkpointable"), cold_passive("cold-passive", "replay"));
 
+fn a_crashing_call_costs_the_next_one_nothing(settings: &str, is_oneway: bool) {
+    let lab = Lab::new();
+    let counter = lab.counter("counter", &[], settings);
+    lab.up();
+    counter.await_strength();
+    let mut wire = counter.wire();
+    let mut crash = wire.request("crash", None);
+    crash.is_oneway = is_oneway;
+    wire.write(&crash.bytes());
+    assert!(is_oneway || wire.receive().status == 2, "no system exception");
+    assert_eq!(wire.call("add", 1), 1);
+    counter.await_strength();
+}
+for_each!(a_crashing_call_costs_the_next_one_nothing:
+    if_it_is_oneway("", true),
+    if_it_is_read_only("read_only = ['crash']", false),
+    if_it_is_concurrent("concurrent = ['crash']", false),
+    if_there_is_no_state("state = 'none'\nstyle = 'semi-active'", false));
+
 #[test]
 fn clients_that_are_killed_in_mid_call_leave_the_channel_usable() {
     let lab = Lab::new();

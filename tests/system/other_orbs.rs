@@ -64,16 +64,30 @@ fn a_client_calls_a_cpp_server_through_crashes(orb: Orb) {
 }
 for_each!(a_client_calls_a_cpp_server_through_crashes: in_combat(Orb::Combat), in_python(Orb::Python));
 
-fn a_server_keeps_its_transient_reference_through_crashes(server: Orb, client: Orb) {
-    let lab = Lab::new();
+/// Starts two replicas, and returns them with their transient reference.
+fn running(lab: &Lab, server: Orb) -> (Service<'_>, String) {
     let words = server.command();
     let mut adder = lab.service("adder", &words.iter().map(String::as_str).collect::<Vec<_>>(), "replicas = 2");
     adder.extend_command(&[&["serve", "iors"], server.listen_options()].concat());
     lab.up();
     adder.await_ready(2);
     wait_until("the reference", || lab.read("iors").contains('\n'));
-    let ior = lab.read("iors").lines().next().unwrap().to_owned();
+    (adder, lab.read("iors").lines().next().unwrap().to_owned())
+}
 
+fn a_call_after_oneways_sees_them_all(server: Orb) {
+    let lab = Lab::new();
+    let (adder, ior) = running(&lab, server);
+    let bump = || lab.run(lab.command(program("counter_client")).args([&ior, "bump", "50"])).success();
+    assert_eq!(bump(), "50");
+    adder.replace_all(|| ());
+    assert_eq!(bump(), "100");
+}
+for_each!(a_call_after_oneways_sees_them_all: in_combat(Orb::Combat), in_python(Orb::Python));
+
+fn a_server_keeps_its_transient_reference_through_crashes(server: Orb, client: Orb) {
+    let lab = Lab::new();
+    let (adder, ior) = running(&lab, server);
     let total = call_through_crashes(&adder, client, &ior);
     assert_eq!(lab.run(lab.command(program("counter_client")).args([&ior, "total"])).success(), total.to_string());
     assert_eq!(lab.read("iors").lines().collect::<Vec<_>>(), [&ior; 4], "every replica made the same reference");

@@ -56,10 +56,11 @@ fn a_rising_number_of_clients_moves_a_service_through_its_profile() {
 #[test]
 fn a_contract_falls_back_breaks_and_returns_and_each_step_is_notified() {
     let lab = Lab::new();
+    lab.write("page.sh", r#"echo "$#|$1|$2|$3|$4" >>pages"#);
     let settings = r#"
         knobs.faults.crash = 2
         fallback = [{ name = "minimal", faults = { crash = 1 } }]
-        notify.command = ["sh", "-c", 'echo "$#|$1|$2|$3|$4" >>pages', "sh", "{service}", "{contract}", "$(id); *", "{reason}"]
+        notify.command = ["sh", "page.sh", "{service}", "{contract}", "$(id); *", "{reason}"]
     "#;
     let counter = lab.counter("counter", &[], &format!("{ALERT}\n{settings}"));
     let replicas = counter.start_replicas(3);
