@@ -144,6 +144,8 @@ pub struct Decision {
 #[serde(rename_all = "kebab-case")]
 pub enum EventKind {
     Join,
+    /// A replica was retired on purpose.
+    Leave,
     Fault,
     Switch,
     Contract,

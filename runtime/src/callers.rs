@@ -2,6 +2,7 @@
 
 use crate::gateway::Doors;
 use crate::hub::{Ending, Hub, Io, Key, Machine, Reader, Running, Socket};
+use crate::lock::Lock;
 use crate::{Error, Place, clock};
 use giop::Message;
 use group::{Event, Seat, Wake};
@@ -108,9 +109,12 @@ impl Machine for Callers {
 
     fn ended(&mut self, _: &mut Io, key: Key, ending: Ending) {
         let Some((conn, peer)) = self.detach(key) else { return };
-        if let Ending::Garbage(error) = ending {
-            self.complain(format_args!("closed the connection from {peer}: {error}"));
-        }
+        match ending {
+ Ending::Garbage(error @ giop::Error::TooLarge { .. }) => self.complain(format_args!("closed the connection from {peer}: {error} (max_message)")),
+ Ending::Garbage(error) => self.complain(format_args!("closed the connection from {peer}: {error}")),
+ Ending::Shed => self.complain(format_args!("closed the connection from {peer}: max_unfinished is reached, and its unfinished message is the largest")),
+ Ending::Closed { .. } => {}
+}
         self.caller.close(conn);
     }
 
@@ -182,11 +186,10 @@ impl Client {
         loop {
             let known = self.running.hub.drive(|callers, _| match &callers.company {
                 _ if callers.caller.has_heard() => Some(!callers.caller.has_given_up()),
-                // On one host the view lists the holders, and `mead up` will see to it that there are some.
-                Some(Ok(company)) if !self.place.spans_hosts() => {
-                    let is_running = *company || self.place.status().is_ok_and(|it| !it.replicas.is_empty());
-                    Some(!callers.caller.has_given_up() && (is_running || self.place.is_supervised()))
-                }
+                // With no holder, a gateway whose port is open still expects one.
+                Some(Ok(_)) if !self.place.spans_hosts() => Some(self.place.locks().is_ok_and(|locks| {
+                    locks.is_held_by_another(Lock::Presence) || locks.is_held_by_another(Lock::Gateway)
+                })),
                 Some(Ok(false) | Err(_)) => Some(false),
                 _ => callers.caller.has_been_answered().then_some(true),
             });

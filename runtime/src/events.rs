@@ -3,7 +3,7 @@
 use crate::error::Context;
 use crate::{Error, Place};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use replicator_core::report::Event;
+use replicator_core::report::{Event, EventKind};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::MetadataExt;
@@ -19,6 +19,11 @@ pub struct EventCursor {
 }
 
 impl Place {
+    /// For a fault that leaves no holder to record it.
+    pub fn record_fault(&self, text: String) -> Result<(), Error> {
+        Ok(self.record(&Event::new(crate::clock::now().wall, EventKind::Fault, text))?)
+    }
+
     pub(crate) fn record(&self, event: &Event) -> std::io::Result<()> {
         let path = self.run_file("events");
         if fs::metadata(&path).is_ok_and(|metadata| metadata.len() > MAX_LIST) {

@@ -99,6 +99,7 @@ impl Doors {
     fn close(&mut self, io: &Io) {
         self.listeners.drain(..).for_each(|listener| io.unwatch(&*listener));
         self.locks.release(Lock::Port);
+        self.locks.release(Lock::Gateway);
     }
 
     pub fn is_open(&self) -> bool {

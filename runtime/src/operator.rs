@@ -20,7 +20,7 @@ pub fn command(place: &Place, command: Command) -> Result<(), Error> {
         engine.clear();
         while let Some(event) = engine.poll() {
             match event {
-                Event::View(view) if sent.is_none() && view.members.len() == 1 => {
+                Event::View(view) if sent.is_none() && view.members.len() == 1 && !place.is_supervised() => {
                     return Err(Error::Failed(format!("'{name}' is not running")));
                 }
                 Event::View(_) => (sent, trouble) = (sent.or(Some(Duration::ZERO)), None),

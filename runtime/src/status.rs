@@ -71,9 +71,9 @@ impl Place {
     pub fn status(&self) -> Result<Report, Error> {
         // In this order, because a new holder writes its picture before it shows its presence.
         let is_running = self.locks()?.is_held_by_another(Lock::Presence);
-        match self.last_status()? {
-            Some(last) if is_running => Ok(last),
-            last => Ok(self.stopped(last)),
+        match self.last_status() {
+            last if is_running => Ok(last?.unwrap_or_else(|| self.stopped(None))),
+            last => Ok(self.stopped(last.unwrap_or_default())),
         }
     }
 }
@@ -100,6 +100,10 @@ impl Writer {
             }
         })?;
         Ok(writer)
+    }
+
+    pub fn is_host_spoken_for(&self) -> bool {
+        self.locks.is_held_by_another(Lock::Host)
     }
 
     pub fn is_alone(&self) -> bool {

@@ -20,6 +20,7 @@ const STRAGGLERS: Duration = Duration::from_millis(80);
 const RETRY: Duration = Duration::from_secs(1);
 /// A forced history must beat whatever the absent hosts have promised meanwhile.
 const FORCED_LEAD: u64 = 1 << 32;
+const FORCE_LASTS: Duration = Duration::from_secs(10);
 
 pub struct Seeking {
     since: Duration,
@@ -33,7 +34,8 @@ pub struct Electing {
     since: Duration,
     could_win_since: Option<Duration>,
     installed: bool,
-    forced: bool,
+    /// When an operator allowed it to end without a majority.
+    forced: Option<Duration>,
 }
 
 impl<S: Store> Replica<S> {
@@ -95,11 +97,10 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn stand_again(&mut self, at_least: u64) -> Step {
-        let Phase::Electing(electing) = &self.phase else { return Ok(()) };
-        let (rank, forced) = (electing.rank, electing.forced);
+        let Phase::Electing(Electing { rank, forced, .. }) = self.phase else { return Ok(()) };
         self.stand(at_least, rank)?;
         if let Phase::Electing(electing) = &mut self.phase {
-            electing.forced = forced && at_least > 0;
+            electing.forced = forced.filter(|since| self.now.since(*since) < FORCE_LASTS);
         }
         Ok(())
     }
@@ -118,7 +119,7 @@ impl<S: Store> Replica<S> {
             since,
             could_win_since: None,
             installed: false,
-            forced: false,
+            forced: None,
         });
         let tip = self.history.tip;
         let recent = if self.options.hosts.len() > 1 { self.history.recent(tip.index) } else { Vec::new() };
@@ -150,7 +151,7 @@ impl<S: Store> Replica<S> {
             Control::Command { id, command: Command::Force, .. } => {
                 let Phase::Electing(electing) = &mut self.phase else { return Ok(()) };
                 let ballot = electing.ballot.saturating_add(FORCED_LEAD);
-                if !std::mem::replace(&mut electing.forced, true) {
+                if electing.forced.replace(self.now.steady).is_none() {
                     self.stand_again(ballot)?;
                 }
                 self.tell(from, Direct::Done { id, refused: None });
@@ -196,7 +197,7 @@ impl<S: Store> Replica<S> {
         let Phase::Electing(electing) = &mut self.phase else { return };
         let hosts = self.options.hosts.len();
         let mut offers: Vec<&Offer> = electing.offers.values().collect();
-        let Some(winner) = choose(&offers, hosts, electing.forced) else { return };
+        let Some(winner) = choose(&offers, hosts, electing.forced.is_some()) else { return };
         let waited = self.now.since(*electing.could_win_since.get_or_insert(self.now.steady));
         let mut present = self.roster.seats.iter().filter(|seat| self.view.contains(seat.member));
         let all_in = match electing.rank {
@@ -260,7 +261,7 @@ impl<S: Store> Replica<S> {
         if running.any(|index| index <= self.history.checkpoint.index) {
             return Err(Exit::Rebuild("a checkpoint has overtaken the request that it was executing".into()));
         }
-        if self.history.contains(self.executor.applied.max(self.outcalls.heard))? == Some(false) {
+        if self.history.contains(self.executor.applied)? == Some(false) {
             return Err(Exit::Rebuild("it has executed requests that the majority's history does not hold".into()));
         }
         if self.options.assumed.is_some_and(|assumed| Some(assumed) != self.history.ledger.identity) {
@@ -276,7 +277,7 @@ impl<S: Store> Replica<S> {
         self.snapshots.restart(self.now);
         self.executor.restart();
         self.outcalls.restart();
-        if self.seat.duty == Duty::Ready {
+        if self.seat.duty == Duty::Ready || self.roster.quorum > 1 {
             self.beat();
         }
         Ok(())

@@ -562,11 +562,15 @@ impl<S: Store> Replica<S> {
                 continue;
             }
             let (own, original) = (Digest::from_bits(kept.digest), Digest::from_bits(seen.digest));
-            let which = format!("request {} ('{}')", kept.ordinal, kept.operation.escape_debug());
+            let which = match &*kept.operation {
+                "" => format!("the LocateRequest after request {}", kept.ordinal),
+                operation => format!("request {} ('{}')", kept.ordinal, operation.escape_debug()),
+            };
             if self.seat.duty == Duty::Joining && !own.agrees_strictly(original) {
                 return Err(Exit::Refused(format!(
                     "its reply to {which} differed from the original, so the server is not deterministic and cannot \
-                     join; if that reply may rightly differ, list the operation under 'unchecked'"
+                     join. If object references differ, give the server persistent object keys; if that reply may \
+                     rightly differ, list the operation under 'unchecked'"
                 )));
             } else if !own.agrees(original) {
                 self.retire(format!("its reply to {which} differed from the one that the client saw"));

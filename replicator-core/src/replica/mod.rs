@@ -262,8 +262,8 @@ impl<S: Store> Replica<S> {
     pub fn letter(&mut self, from: Member, bytes: Bytes) {
         self.guarded(|this| match Letter::decode(bytes) {
             Ok(Letter::Direct(direct)) => match *direct {
-                Direct::ClaimHeld { key, held } => {
-                    this.outcalls.hold(&key, held);
+                Direct::Holds { host, tip } => {
+                    this.watch.hold(host, tip);
                     Ok(())
                 }
                 direct => this.transfer(from, direct),
@@ -296,7 +296,7 @@ impl<S: Store> Replica<S> {
         match self.phase {
             Phase::Serving if self.executor.is_unhurried() && self.seat.duty != Duty::Joining => {
                 let due = self.snapshots.due_in(self.now, setting.checkpoint_interval);
-                (setting.fault_timeout / watch::BEATS).min(setting.monitor_interval).min(due)
+                self.beat_interval().min(setting.monitor_interval).min(due)
             }
             Phase::Offline | Phase::Exited => Duration::from_secs(1),
             _ => Duration::from_millis(10),
@@ -336,6 +336,10 @@ impl<S: Store> Replica<S> {
 
     pub fn is_serving(&self) -> bool {
         matches!(self.phase, Phase::Serving)
+    }
+
+    pub fn is_offline(&self) -> bool {
+        matches!(self.phase, Phase::Offline)
     }
 
     /// Whether it is up to date and may be called on.

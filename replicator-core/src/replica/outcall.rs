@@ -1,14 +1,14 @@
 //! A replica's own calls. Each is made once for the whole service, and its reply enters the log.
 //!
 //! The acting replica logs a claim, calls once a majority holds that, and logs the answer. Every replica, now or in
-//! a replay, looks ahead in the log for the answer.
+//! a replay, looks ahead in the log for the answer, and takes it once a majority holds that too.
 
 use super::replies::corba_time;
 use super::{Action, Line, Replica, Step};
-use crate::ids::{CallId, Cause, ConnId, Index, Member, Tip, Token};
+use crate::ids::{CallId, Cause, Index, Token};
+use crate::roster::Duty;
 use crate::store::{Store, StoreError};
-use crate::tally::Tally;
-use crate::wire::{Direct, Entry, Held, Logged, OutKey, Target};
+use crate::wire::{Direct, Entry, Logged, OutKey, Target};
 use bytes::Bytes;
 use giop::{Completion, FtRequest, Kind, Message, context};
 use std::collections::BTreeMap;
@@ -30,10 +30,15 @@ struct Pending {
     since: Duration,
     /// The term in which it last published its claim or answer.
     published: Option<(u64, u64)>,
-    tally: Tally,
-    is_held: bool,
     is_dialed: bool,
     answer: Option<Bytes>,
+}
+
+enum Answer {
+    None,
+    /// It is in this log, but may yet be undone.
+    Unsafe,
+    Final(Bytes),
 }
 
 /// What the log says of one cause's calls.
@@ -43,15 +48,15 @@ struct Scope {
     cursor: Option<Index>,
     origin: Option<Index>,
     counts: BTreeMap<Bytes, u64>,
-    claims: BTreeMap<OutKey, Token>,
-    answers: BTreeMap<OutKey, (Tip, Bytes)>,
+    claims: BTreeMap<OutKey, (Index, Token)>,
+    answers: BTreeMap<OutKey, (Index, Bytes)>,
 }
 
 impl Scope {
-    fn note(&mut self, tip: Tip, entry: Entry, is_wanted: impl Fn(&OutKey) -> bool) {
+    fn note(&mut self, at: Index, entry: Entry, is_wanted: impl Fn(&OutKey) -> bool) {
         match entry {
-            Entry::Claim { key, by, .. } if is_wanted(&key) => drop(self.claims.entry(key).or_insert(by)),
-            Entry::Answer { key, reply } if is_wanted(&key) => drop(self.answers.entry(key).or_insert((tip, reply))),
+            Entry::Claim { key, by, .. } if is_wanted(&key) => drop(self.claims.entry(key).or_insert((at, by))),
+            Entry::Answer { key, reply } if is_wanted(&key) => drop(self.answers.entry(key).or_insert((at, reply))),
             _ => {}
         }
     }
@@ -62,19 +67,11 @@ pub struct Outcalls {
     pending: Vec<Pending>,
     scopes: BTreeMap<Cause, Scope>,
     last_ticket: u64,
-    /// The latest answer that the server has been given, which may lie beyond the last entry that it has begun.
-    pub heard: Tip,
 }
 
 impl Outcalls {
     pub fn has_pending(&self, cause: Option<Cause>) -> bool {
         self.pending.iter().any(|pending| pending.key.as_ref().is_some_and(|key| Some(key.cause) == cause))
-    }
-
-    pub fn hold(&mut self, key: &OutKey, held: Held) {
-        if let Some(pending) = self.pending.iter_mut().find(|pending| pending.key.as_ref() == Some(key)) {
-            pending.is_held |= pending.tally.hold(held);
-        }
     }
 
     pub fn end(&mut self, cause: Option<Cause>) {
@@ -92,7 +89,7 @@ impl Outcalls {
             (scope.cursor, scope.claims, scope.answers) = (scope.origin, BTreeMap::new(), BTreeMap::new());
         }
         for pending in &mut self.pending {
-            (pending.is_held, pending.published) = (false, None);
+            pending.published = None;
         }
     }
 
@@ -148,8 +145,6 @@ impl<S: Store> Replica<S> {
             request,
             since: self.now.steady,
             published: None,
-            tally: Tally::default(),
-            is_held: false,
             is_dialed: false,
             answer: None,
         });
@@ -168,18 +163,17 @@ impl<S: Store> Replica<S> {
     }
 
     /// A claim or an answer has just been logged.
-    pub(super) fn note_outcall(&mut self, from: Member, entry: Entry) {
+    pub(super) fn note_outcall(&mut self, entry: Entry) {
         let (Entry::Claim { key, .. } | Entry::Answer { key, .. }) = &entry else { return };
-        if let Entry::Claim { .. } = entry {
-            let held = self.held(CallId { conn: ConnId::CONTROL, number: 0 }, self.history.tip);
-            if from == self.view.me {
-                self.outcalls.hold(key, held);
-            } else if held.quorum > 1 {
-                self.tell(from, Direct::ClaimHeld { key: key.clone(), held });
+        if self.roster.quorum > 1 {
+            let others =
+                self.roster.seats.iter().filter(|seat| seat.host != self.seat.host && seat.duty != Duty::Witness);
+            for to in others.map(|seat| seat.member).collect::<Vec<_>>() {
+                self.tell(to, Direct::Holds { host: self.seat.host, tip: self.history.tip });
             }
         }
         if matches!(key.cause, Cause::Unlogged(id) if self.history.ledger.connections.contains_key(&id.conn)) {
-            self.outcalls.scopes.entry(key.cause).or_default().note(self.history.tip, entry, |_| true);
+            self.outcalls.scopes.entry(key.cause).or_default().note(self.history.tip.index, entry, |_| true);
         }
     }
 
@@ -212,10 +206,13 @@ impl<S: Store> Replica<S> {
             self.dial(place);
             return Ok(self.outcalls.pending[place].answer.take());
         };
-        if let Some(reply) = self.find_answer(&key)? {
-            return Ok(Some(reply));
+        match self.find_answer(&key)? {
+            Answer::Final(reply) => return Ok(Some(reply)),
+            Answer::Unsafe => return Ok(None),
+            Answer::None => {}
         }
-        let claimant = self.outcalls.scopes.get(&key.cause).and_then(|scope| scope.claims.get(&key)).copied();
+        let (claimed_at, claimant) =
+            self.outcalls.scopes.get(&key.cause).and_then(|scope| scope.claims.get(&key)).copied().unzip();
         // A leader that hangs is found out only when its peers finish the request, so in the end they call without it.
         let is_late = self.now.since(self.outcalls.pending[place].since) >= self.fault_timeout();
         let stands_in = is_late && self.is_ready() && self.is_executing();
@@ -237,18 +234,20 @@ impl<S: Store> Replica<S> {
                 (Some(failure(&pending.request, "COMM_FAILURE", Completion::Maybe)), None);
         }
         if pending.published != term {
-            let entry =
-                match pending.answer.clone() {
-                    Some(reply) => Some(Entry::Answer { key, reply }),
-                    None => (!pending.is_held && (is_mine || is_acting && claimant.is_none()))
-                        .then_some(Entry::Claim { key, by: self.seat.token, target: pending.target }),
-                };
+            let entry = match pending.answer.clone() {
+                Some(reply) => Some(Entry::Answer { key, reply }),
+                None => (is_acting && claimant.is_none()).then_some(Entry::Claim {
+                    key,
+                    by: self.seat.token,
+                    target: pending.target,
+                }),
+            };
             if let Some(entry) = entry {
                 pending.published = term;
                 self.act(Action::Publish(entry.encode()));
             }
         }
-        if is_mine && self.outcalls.pending[place].is_held {
+        if is_mine && self.is_safe(claimed_at.unwrap_or_default())? {
             self.dial(place);
         }
         Ok(None)
@@ -268,12 +267,10 @@ impl<S: Store> Replica<S> {
         }
     }
 
-    fn find_answer(&mut self, key: &OutKey) -> Result<Option<Bytes>, StoreError> {
-        let Outcalls { scopes, pending, heard, .. } = &mut self.outcalls;
-        let Some(scope) = scopes.get_mut(&key.cause) else { return Ok(None) };
-        let mut answer = self.history.ledger.start_up.get(key).cloned();
+    fn find_answer(&mut self, key: &OutKey) -> Result<Answer, StoreError> {
+        let Outcalls { scopes, pending, .. } = &mut self.outcalls;
+        let Some(scope) = scopes.get_mut(&key.cause) else { return Ok(Answer::None) };
         while let Some(cursor) = scope.cursor.map(|cursor| cursor.max(self.history.checkpoint.index))
-            && answer.is_none()
             && cursor < self.history.tip.index
             && !scope.answers.contains_key(key)
         {
@@ -287,19 +284,22 @@ impl<S: Store> Replica<S> {
             scope.cursor = Some(entries.last().map_or(self.history.tip.index, |entry| entry.tip.index));
             for stored in entries {
                 if let Logged::Entry(entry) = Logged::decode(stored.bytes)? {
-                    scope.note(stored.tip, *entry, is_wanted);
+                    scope.note(stored.tip.index, *entry, is_wanted);
                 }
             }
         }
-        if let Some((tip, reply)) = scope.answers.get(key).filter(|_| answer.is_none()) {
-            *heard = (*heard).max(*tip);
-            answer = Some(reply.clone());
+        let Some((at, reply)) = scope.answers.get(key).cloned() else {
+            return Ok(self.history.ledger.start_up.get(key).cloned().map_or(Answer::None, Answer::Final));
+        };
+        // Every later reply may depend on it, although their requests precede it in the log.
+        if !self.is_safe(at)? {
+            return Ok(Answer::Unsafe);
         }
-        if answer.is_some() && scope.cursor.is_some() {
+        if let Some(scope) = self.outcalls.scopes.get_mut(&key.cause).filter(|scope| scope.cursor.is_some()) {
             scope.answers.remove(key);
             scope.claims.remove(key);
         }
-        Ok(answer)
+        Ok(Answer::Final(reply))
     }
 
     fn dial(&mut self, place: usize) {

@@ -11,6 +11,14 @@ use bytes::Bytes;
 use giop::Kind;
 use knobs::Style;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Removal {
+    Planned,
+    /// It still answers, so it stays if it is the last that is up to date.
+    Unsound,
+    Silent,
+}
+
 impl<S: Store> Replica<S> {
     pub(super) fn sequence(&mut self, from: Member, record: Record, bytes: Bytes) -> Step {
         self.meters.bytes += bytes.len() as u64;
@@ -146,7 +154,7 @@ impl<S: Store> Replica<S> {
             Entry::Seen { conn, seen } => self.executor.stop_waiting(conn, &seen),
             Entry::Close { conn, .. } => self.forget_connection(conn),
             Entry::SetAside { id, operation } if is_news => return self.set_aside(id, &operation),
-            Entry::Claim { .. } | Entry::Answer { .. } if is_news => self.note_outcall(from, *entry),
+            Entry::Claim { .. } | Entry::Answer { .. } if is_news => self.note_outcall(*entry),
             _ => {}
         }
         Ok(())
@@ -174,7 +182,7 @@ impl<S: Store> Replica<S> {
             }
             Control::Outvoted { member, id, operation } => {
                 let reason = format!("it was outvoted on '{operation}' (request {} of its connection)", id.number);
-                self.evict(member, &reason, true)?;
+                self.evict(member, &reason, Removal::Unsound)?;
             }
             Control::Latency { latency, deadlines_missed } => self.meters.add(&latency, deadlines_missed),
             Control::Note(text) => self.note(text),
@@ -199,7 +207,9 @@ impl<S: Store> Replica<S> {
             Control::Batch(index) if self.roster.leader().is_some_and(|leader| leader.member == from) => {
                 self.take_batch(index);
             }
-            Control::Evict { member, reason } => self.evict(member, &reason, member == from)?,
+            Control::Evict { member, reason } => {
+                self.evict(member, &reason, if member == from { Removal::Unsound } else { Removal::Silent })?
+            }
             Control::Measure(measurement) => self.decide(*measurement),
             _ => {}
         }
@@ -230,16 +240,17 @@ impl<S: Store> Replica<S> {
             self.tell(joiner, Direct::Welcome { nonce, tip: self.history.tip, roster: Box::new(self.roster.clone()) });
         }
         self.snapshots.start_new_chain();
-        if self.is_leader() {
+        if self.is_leader() || self.roster.quorum > 1 {
             self.beat();
+        }
+        if self.is_leader() {
             self.publish(Control::Batch(self.executor.finished()));
         }
     }
 
-    /// `spare_last` keeps the only replica that is up to date, where the fault does not stop it from serving.
-    pub(super) fn evict(&mut self, member: Member, reason: &str, spare_last: bool) -> Step {
+    pub(super) fn evict(&mut self, member: Member, reason: &str, removal: Removal) -> Step {
         let Some(seat) = self.roster.seat(member).cloned() else { return Ok(()) };
-        if spare_last && seat.duty == Duty::Ready && self.roster.ready().count() == 1 {
+        if removal != Removal::Silent && seat.duty == Duty::Ready && self.roster.ready().count() == 1 {
             self.note(format!("{} is the last that is up to date, so it stays, although {reason}", self.name(&seat)));
             return Ok(());
         }
@@ -247,7 +258,8 @@ impl<S: Store> Replica<S> {
             self.history.commit(self.history.tip.index)?;
             return Err(Exit::Rebuild(format!("it was removed, because {reason}")));
         }
-        self.event(EventKind::Fault, format!("{} was removed, because {reason}", self.name(&seat)));
+        let kind = if removal == Removal::Planned { EventKind::Leave } else { EventKind::Fault };
+        self.event(kind, format!("{} was removed, because {reason}", self.name(&seat)));
         self.notes.removed(self.now, &seat);
         self.unseat(|other| other.member == member)
     }

@@ -1,5 +1,6 @@
 //! Measuring the service, and changing its setting by policy or by command.
 
+use super::sequence::Removal;
 use super::{Replica, Step};
 use crate::ids::{Member, Now};
 use crate::report::EventKind;
@@ -170,7 +171,7 @@ impl<S: Store> Replica<S> {
         };
         // Each holder answers, since the chair may be the one that leaves.
         self.tell(from, Direct::Done { id, refused: outcome.err() });
-        leaver.map_or(Ok(()), |(member, reason)| self.evict(member, &reason, true))
+        leaver.map_or(Ok(()), |(member, reason)| self.evict(member, &reason, Removal::Planned))
     }
 
     fn set(&mut self, assignments: &[String], time: u64) -> Result<(), String> {

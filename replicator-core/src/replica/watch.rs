@@ -1,16 +1,18 @@
 //! Beats, and what follows from them: removing members that hang, and connections whose caller is gone.
 
 use super::{Action, Replica};
-use crate::ids::{Index, Member, Now, Token, View};
+use crate::ids::{Index, Member, Now, Tip, Token, View};
 use crate::roster::Duty;
-use crate::store::Store;
+use crate::store::{Store, StoreError};
 use crate::wire::{Beat, Control, Entry, Load};
 use knobs::{show_duration, show_size};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// Beats in one `fault_timeout`.
-pub const BEATS: u32 = 4;
+/// The fewest beats in one `fault_timeout`.
+const BEATS: u32 = 4;
+/// Beats also carry what the status shows of each replica.
+const SLOWEST_BEAT: Duration = Duration::from_millis(250);
 /// A replica may lag its peers by this many times `fault_timeout`.
 const LAG: u32 = 10;
 /// A caller that was cut off has this long to come back before its connections are closed.
@@ -39,12 +41,22 @@ pub struct Watch {
     /// How far a peer had come, and when.
     pace: Option<(Index, Duration)>,
     retired: Option<Duration>,
+    /// What each host has said that it holds.
+    holdings: BTreeMap<u8, Tip>,
+    /// A majority is known to hold the log up to here, so it will never be undone.
+    safe: Index,
 }
 
 impl Watch {
     pub fn restart(&mut self, now: Now) {
         self.peers.clear();
+        self.safe = Index(0);
         (self.beaten, self.pace, self.retired) = (now.steady, None, None);
+    }
+
+    pub fn hold(&mut self, host: u8, tip: Tip) {
+        let known = self.holdings.entry(host).or_default();
+        *known = tip.max(*known);
     }
 
     pub fn hear(&mut self, now: Now, from: Member) -> &mut Peer {
@@ -55,12 +67,36 @@ impl Watch {
 }
 
 impl<S: Store> Replica<S> {
+    pub(super) fn beat_interval(&self) -> Duration {
+        (self.fault_timeout() / BEATS).min(SLOWEST_BEAT)
+    }
+
     pub(super) fn beat(&mut self) {
         self.watch.beaten = self.now.steady;
         let executor = &mut self.executor;
         let (finished, requests) = (executor.finished(), executor.ledger.requests);
         let longest = std::mem::take(&mut executor.longest);
-        self.publish(Control::Beat(Beat { finished, requests, longest, load: self.watch.load }));
+        let beat = Beat { finished, requests, tip: self.history.tip, longest, load: self.watch.load };
+        self.actions.push_back((beat.tip.index, Action::Publish(Control::Beat(beat).encode())));
+    }
+
+    /// Whether a majority of hosts holds the entry. Only their word from this epoch counts.
+    pub(super) fn is_safe(&mut self, index: Index) -> Result<bool, StoreError> {
+        self.history.commit(index)?;
+        if index > self.watch.safe {
+            let own = self.history.tip;
+            let mut reached = vec![index];
+            for (_, tip) in
+                self.watch.holdings.iter().filter(|(host, tip)| **host != self.seat.host && tip.epoch == own.epoch)
+            {
+                reached.extend((self.history.contains(*tip)? == Some(true)).then_some(tip.index));
+            }
+            reached.retain(|reached| *reached >= index);
+            if reached.len() >= self.roster.quorum.into() {
+                self.watch.safe = index;
+            }
+        }
+        Ok(index <= self.watch.safe)
     }
 
     /// How far the leader is known to have come, if that is another replica.
@@ -70,6 +106,9 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn hear_beat(&mut self, from: Member, beat: Beat) {
+        if let Some(seat) = self.roster.seat(from) {
+            self.watch.hold(seat.host, beat.tip);
+        }
         let peer = self.watch.hear(self.now, from);
         (peer.beat, peer.longest) = (beat, beat.longest.max(peer.longest.mul_f32(0.98)));
         if self.seat.duty == Duty::Joining && self.roster.leader().is_some_and(|leader| leader.member == from) {
@@ -100,7 +139,7 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn keep_watch(&mut self) {
-        if self.now.since(self.watch.beaten) < (self.fault_timeout() / BEATS).mul_f32(0.9) {
+        if self.now.since(self.watch.beaten) < self.beat_interval().mul_f32(0.9) {
             return;
         }
         self.beat();

@@ -74,7 +74,7 @@ impl Request {
 }
 
 /// One host's word that it holds a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Held {
     pub id: CallId,
     /// The hash of the history that holds it. Only hosts with the same history count together.

@@ -1,6 +1,6 @@
 //! Messages that steer the group and are not logged.
 
-use super::{CONTROL, DIRECT, Held, OutKey, Packet};
+use super::{CONTROL, DIRECT, OutKey, Packet};
 use crate::ids::{CallId, ConnId, Identity, Index, Member, Tip, Token};
 use crate::report::State;
 use crate::roster::{Roster, Seat};
@@ -54,6 +54,8 @@ pub struct Beat {
     /// Every entry up to here has been executed to its end.
     pub finished: Index,
     pub requests: u64,
+    /// What its log holds.
+    pub tip: Tip,
     /// The longest that one of its recent requests took.
     pub longest: Duration,
     pub load: Load,
@@ -195,9 +197,10 @@ pub enum Direct {
         tip: Tip,
         roster: Box<Roster>,
     },
-    ClaimHeld {
-        key: OutKey,
-        held: Held,
+    /// This host has the history up to here.
+    Holds {
+        host: u8,
+        tip: Tip,
     },
     /// Answers a command, with the reason if it was refused.
     Done {

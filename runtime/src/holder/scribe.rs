@@ -33,14 +33,19 @@ impl Scribe {
         })
     }
 
+    /// One that is still joining the engine leaves the status to a neighbour that serves.
+    fn is_scribe(&self, replica: &Replica<DiskStore>) -> bool {
+        replica.is_scribe() && !(replica.is_offline() && self.writer.is_host_spoken_for())
+    }
+
     pub fn write_if_changed(&mut self, replica: &Replica<DiskStore>, now: Now) {
-        if replica.is_scribe() && self.outline.as_ref() != Some(&replica.outline()) {
+        if self.is_scribe(replica) && self.outline.as_ref() != Some(&replica.outline()) {
             self.write(replica, now);
         }
     }
 
     pub fn write_if_due(&mut self, replica: &Replica<DiskStore>, now: Now) {
-        if !replica.is_scribe() {
+        if !self.is_scribe(replica) {
             self.outline = None;
         } else if now.since(self.written) >= RENEW {
             self.write(replica, now);
@@ -58,7 +63,7 @@ impl Scribe {
     }
 
     pub fn event(&mut self, replica: &Replica<DiskStore>, event: &Event) {
-        let (name, is_scribe) = (&self.place.service.name, replica.is_scribe());
+        let (name, is_scribe) = (&self.place.service.name, self.is_scribe(replica));
         // One replica's word is enough for what all of them know.
         let is_trouble = matches!(event.kind, EventKind::Note | EventKind::Fault | EventKind::Contract);
         let level =

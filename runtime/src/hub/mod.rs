@@ -37,6 +37,8 @@ pub enum Ending {
         unread: bool,
     },
     Garbage(giop::Error),
+    /// All channels together held too many bytes of unfinished messages.
+    Shed,
 }
 
 pub trait Machine: Send + 'static {
@@ -208,8 +210,22 @@ impl<M: Machine> Inner<M> {
         let before = channel.framer.buffered();
         channel.framer.push(bytes);
         self.unfinished = self.unfinished + channel.framer.buffered() - before;
+        let is_whole = self.take_messages(key, cause, false);
+        if self.unfinished > self.max_unfinished {
+            self.shed_unfinished();
+        }
+        is_whole
+    }
+
+    /// One read from a stranger may hold thousands of requests, so unless `all`, they wait while it is held back.
+    fn take_messages(&mut self, key: Key, cause: Option<Cause>, all: bool) -> bool {
         let mut is_whole = false;
-        while let Some(channel) = self.io.channels.get_mut(&key) {
+        while let Some(channel) = self.io.channels.get(&key) {
+            if !all && !channel.is_pair && channel.framer.buffered() > 0 && !self.takes_more(key) {
+                self.pause(key);
+                break;
+            }
+            let Some(channel) = self.io.channels.get_mut(&key) else { break };
             let before = channel.framer.buffered();
             let popped = channel.framer.pop();
             self.unfinished -= before - channel.framer.buffered();
@@ -220,10 +236,14 @@ impl<M: Machine> Inner<M> {
             }
             is_whole = true;
         }
-        if self.unfinished > self.max_unfinished {
-            self.shed_unfinished();
-        }
         is_whole
+    }
+
+    fn pause(&mut self, key: Key) {
+        if self.io.channels.get_mut(&key).is_some_and(|channel| !std::mem::replace(&mut channel.is_paused, true)) {
+            self.io.paused.push(key);
+            self.io.update_interest(key);
+        }
     }
 
     /// Drops the connection that holds the most bytes of messages that it has not finished.
@@ -232,14 +252,17 @@ impl<M: Machine> Inner<M> {
         // Channels that the machine has removed are still in the count.
         self.unfinished = sizes().map(|(size, _)| size).sum();
         if let Some((_, key)) = sizes().max().filter(|_| self.unfinished > self.max_unfinished) {
-            let error = giop::Error::TooLarge { size: self.unfinished as u64, limit: self.max_unfinished };
-            self.end(Key(key), Ending::Garbage(error));
+            self.end(Key(key), Ending::Shed);
         }
     }
 
     fn end(&mut self, key: Key, ending: Ending) {
-        if let Ending::Garbage(_) = ending {
+        if let Ending::Garbage(_) | Ending::Shed = ending {
             self.io.deliver(key, Message::message_error(giop::Version::V1_0).into_bytes(), None);
+        }
+        if let Ending::Closed { .. } = ending {
+            // Oneways that it sent before it went still count.
+            self.take_messages(key, None, true);
         }
         if let Some(channel) = self.io.remove(key) {
             self.unfinished -= channel.framer.buffered();
@@ -247,25 +270,27 @@ impl<M: Machine> Inner<M> {
         }
     }
 
-    /// Goes back to channels that were held back. True if one has ended.
+    /// Goes back to channels that were held back. True if that has given the machine work.
     fn resume(&mut self) -> bool {
-        let mut has_ended = false;
+        let mut has_news = false;
         for key in std::mem::take(&mut self.io.paused) {
             let (takes_more, owes) = (self.takes_more(key), self.machine.owes(key));
             match self.io.channels.get_mut(&key) {
                 Some(channel) if channel.at_end && !owes && channel.out.is_empty() => {
                     self.end(key, Ending::Closed { unread: false });
-                    has_ended = true;
+                    has_news = true;
                 }
                 Some(channel) if !channel.at_end && takes_more => {
                     channel.is_paused = false;
                     self.io.update_interest(key);
+                    has_news |= self.take_messages(key, None, false);
+                    self.machine.review(&mut self.io, key);
                 }
                 Some(_) => self.io.paused.push(key),
                 None => {}
             }
         }
-        has_ended
+        has_news
     }
 }
 

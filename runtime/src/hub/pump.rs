@@ -111,9 +111,7 @@ impl<M: Machine> Inner<M> {
             } else if channel.at_end || channel.is_paused && !is_hung_up {
                 return;
             } else if !takes_more && !is_hung_up {
-                channel.is_paused = true;
-                self.io.paused.push(key);
-                return self.io.update_interest(key);
+                return self.pause(key);
             }
             match recv(channel.socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT) {
                 Ok(0) if is_hung_up || !self.machine.owes(key) && channel.out.is_empty() => {

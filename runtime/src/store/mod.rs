@@ -93,8 +93,9 @@ fn is_newer(other: Tip, own: Tip) -> bool {
 impl DiskStore {
     pub fn open(place: &Place) -> Result<Self, Error> {
         let policy = &place.service.policy;
+        // A stateless service logs no request, only its connections and settings.
         let root = if policy.state == StateSource::None { place.run_file("scratch") } else { place.data_dir.clone() };
-        let is_scratch = policy.state == StateSource::None || policy.durability == Durability::Memory;
+        let is_scratch = policy.state != StateSource::None && policy.durability == Durability::Memory;
         let copy = take_copy(place, &root, is_scratch, false)?;
         let (place, locks) = (place.clone(), place.locks()?);
         Ok(Self { place, root, is_scratch, locks, copy, superseded: None, failure: None, reported: BTreeSet::new() })
