@@ -347,9 +347,13 @@ impl<S: Store> Replica<S> {
         self.is_serving() && self.seat.duty == Duty::Ready
     }
 
-    /// Whether no caller waits for anything that this holder does with a request, so that it may read in batches.
+    /// Whether callers get all that they need from the leader while that is well, so that this replica may take
+    /// requests in batches, a few milliseconds late. A view must still wake it at once.
     pub fn may_doze(&self) -> bool {
-        self.is_ready() && self.roster.quorum == 1 && !self.is_replier() && !self.is_follower()
+        self.is_ready()
+            && self.roster.quorum == 1
+            && !self.is_leader()
+            && self.history.ledger.setting.style != knobs::Style::Voting
     }
 
     pub fn fault_timeout(&self) -> Duration {

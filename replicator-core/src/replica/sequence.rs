@@ -124,10 +124,6 @@ impl<S: Store> Replica<S> {
         self.replies(&self.seat)
     }
 
-    pub(super) fn is_follower(&self) -> bool {
-        self.history.ledger.setting.style == Style::SemiActive && !self.is_leader()
-    }
-
     fn accept_entry(&mut self, from: Member, entry: Box<Entry>, bytes: Bytes) -> Step {
         let ledger = &self.history.ledger;
         let seated = self.roster.seat(from).is_some();

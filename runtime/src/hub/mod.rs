@@ -7,6 +7,7 @@ mod channel;
 mod io;
 mod pump;
 mod socket;
+mod spin;
 
 pub use channel::{Key, Reader};
 pub use io::{FIRST_LISTENER, Io};
@@ -174,6 +175,7 @@ impl<M: Machine> Inner<M> {
                 taken += 1;
                 self.machine.event(&mut self.io, event);
             }
+            self.is_lively |= taken > 0 && self.wake != Wake::Always;
             let mut has_more = self.machine.act(&mut self.io) || taken == BATCH;
             while let Some(key) = self.io.broken.pop() {
                 self.end(key, Ending::Closed { unread: true });

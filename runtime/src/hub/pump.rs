@@ -3,7 +3,6 @@
 use super::io::{ENGINE, FIRST_CHANNEL, POKE, Poller};
 use super::{Ending, Hub, Inner, Key, Machine, Reader};
 use crate::clock;
-use group::Wake;
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use nix::sys::socket::{MsgFlags, recv};
 use std::os::fd::AsRawFd;
@@ -41,7 +40,6 @@ impl<M: Machine> Hub<M> {
                 // Whatever has happened may have started a timer, so the next tick comes soon.
                 if count > 0 {
                     (inner.is_brisk, next_tick) = (true, next_tick.min(now.steady + BRISK));
-                    inner.is_lively |= inner.wake != Wake::Always;
                 }
                 inner.settle();
                 if now.steady >= next_tick {

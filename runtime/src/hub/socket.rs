@@ -192,7 +192,7 @@ impl<M: Machine> Port for Hub<M> {
 
     fn wait(&self, Ticket(channel): Ticket) -> bool {
         let Some(bell) = &self.bell else { return true };
-        let woken = bell.wait(channel, None);
+        let woken = if super::spin::until(|| bell.is_rung(channel)) { Woken::Rung } else { bell.wait(channel, None) };
         bell.release(channel);
         woken != Woken::Interrupted
     }

@@ -1,1 +1,207 @@
+use super::*;
+use proptest::prelude::*;
+use tempfile::TempDir;
 
+fn place_in(folder: &Path) -> Place {
+    let file = folder.join("mead.toml");
+    fs::write(&file, "run_dir = \"run\"\n[service.bank]\nendpoint = \"127.0.0.1:7001\"\n").unwrap();
+    let config = knobs::Config::load(&file).unwrap();
+    Place::new(&config, &config.services[0]).unwrap()
+}
+
+fn entry(index: u64, size: usize) -> Stored {
+    Stored { tip: Tip { epoch: 1, index: Index(index), hash: index * 7 }, bytes: vec![index as u8 | 1; size].into() }
+}
+
+fn entries(indices: std::ops::RangeInclusive<u64>) -> Vec<Stored> {
+    indices.map(|index| entry(index, 60)).collect()
+}
+
+fn filled(place: &Place, last: u64) -> DiskStore {
+    let mut store = DiskStore::open(place).unwrap();
+    entries(1..=last).into_iter().for_each(|entry| store.append(entry));
+    store.commit().unwrap();
+    store
+}
+
+fn read_all(store: &mut DiskStore, mut from: u64) -> Vec<Stored> {
+    let mut all = Vec::new();
+    loop {
+        let batch = store.read(Index(from), 500).unwrap();
+        let Some(last) = batch.last() else { return all };
+        from = last.tip.index.0 + 1;
+        all.extend(batch);
+    }
+}
+
+fn log_of(place: &Place, copy: u32) -> PathBuf {
+    place.data_dir.join(format!("copy-{copy}/log-{:020}", 1))
+}
+
+/// Where an entry of `entries` begins.
+fn offset_of(index: usize) -> usize {
+    format::FILE_HEADER + (index - 1) * (format::FRAME_HEADER + 60)
+}
+
+fn change(path: &Path, edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut bytes = fs::read(path).unwrap();
+    edit(&mut bytes);
+    fs::write(path, &bytes).unwrap();
+    bytes
+}
+
+fn recovered(place: &Place) -> Result<Vec<Stored>, String> {
+    let mut store = DiskStore::open(place).map_err(|error| error.to_string())?;
+    store.claim().map_err(|error| error.0)?;
+    Ok(read_all(&mut store, 1))
+}
+
+#[test]
+fn a_last_entry_torn_at_any_byte_is_dropped_and_the_log_goes_on() {
+    for length in offset_of(3)..offset_of(4) {
+        let folder = TempDir::new().unwrap();
+        let place = place_in(folder.path());
+        drop(filled(&place, 3));
+        change(&log_of(&place, 1), |bytes| bytes.truncate(length));
+        let mut store = DiskStore::open(&place).unwrap();
+        assert_eq!(read_all(&mut store, 1), entries(1..=2), "cut at {length}");
+        store.append(entry(3, 60));
+        store.commit().unwrap();
+        drop(store);
+        assert_eq!(recovered(&place), Ok(entries(1..=3)));
+    }
+}
+
+#[test]
+fn damage_at_any_byte_before_the_end_is_refused_with_file_and_offset_and_left_as_it_is() {
+    for at in 0..offset_of(3) {
+        let folder = TempDir::new().unwrap();
+        let place = place_in(folder.path());
+        drop(filled(&place, 3));
+        let damaged = change(&log_of(&place, 1), |bytes| bytes[at] ^= 0x10);
+        let offset = [offset_of(2), offset_of(1), 0].into_iter().find(|start| *start <= at).unwrap();
+        match recovered(&place) {
+            // Every entry can still be read.
+            Ok(all) if offset == 0 => assert_eq!(all, entries(1..=3)),
+            outcome => {
+                let error = outcome.unwrap_err();
+                assert!(
+                    error.contains(&format!("{} is damaged at offset {offset}", log_of(&place, 1).display())),
+                    "{error}"
+                );
+            }
+        }
+        assert_eq!(fs::read(log_of(&place, 1)).unwrap(), damaged);
+    }
+}
+
+#[test]
+fn recovery_takes_the_longest_copy_even_while_another_process_holds_it() {
+    let folder = TempDir::new().unwrap();
+    let place = place_in(folder.path());
+    let (short, _long) = (filled(&place, 2), filled(&place, 9));
+    drop(short);
+    assert_eq!(recovered(&place), Ok(entries(1..=9)));
+}
+
+#[test]
+fn a_shorter_whole_copy_is_completed_from_beyond_the_damage_in_a_longer_one() {
+    let folder = TempDir::new().unwrap();
+    let place = place_in(folder.path());
+    drop((filled(&place, 9), filled(&place, 5)));
+    change(&log_of(&place, 1), |bytes| bytes[offset_of(2) + 50] ^= 1);
+    assert_eq!(recovered(&place), Ok(entries(1..=9)));
+}
+
+#[test]
+fn a_whole_copy_that_ends_before_the_damage_is_not_taken_for_the_history() {
+    let folder = TempDir::new().unwrap();
+    let place = place_in(folder.path());
+    drop((filled(&place, 9), filled(&place, 2)));
+    change(&log_of(&place, 1), |bytes| bytes[offset_of(6) + 50] ^= 1);
+    assert!(recovered(&place).unwrap_err().contains("no other copy on this host has what follows"));
+}
+
+#[test]
+fn a_file_from_a_later_version_is_refused_and_not_taken_for_damage() {
+    let folder = TempDir::new().unwrap();
+    let place = place_in(folder.path());
+    drop(filled(&place, 1));
+    change(&log_of(&place, 1), |bytes| {
+        bytes[8] = 2;
+        let crc = crc32fast::hash(&bytes[..12]);
+        bytes[12..16].copy_from_slice(&crc.to_le_bytes());
+    });
+    assert!(recovered(&place).unwrap_err().contains("has format version 2"));
+}
+
+#[test]
+fn only_one_holder_speaks_for_a_host_and_none_while_another_serves() {
+    let folder = TempDir::new().unwrap();
+    let place = place_in(folder.path());
+    let (mut one, mut other) = (filled(&place, 1), filled(&place, 1));
+    assert_eq!(
+        (one.claim().unwrap(), other.claim().unwrap(), other.share().unwrap()),
+        (Claim::Kept, Claim::Busy, false)
+    );
+    assert!(one.share().unwrap());
+    assert_eq!((other.claim().unwrap(), other.share().unwrap()), (Claim::Busy, true));
+    drop(one);
+    assert_eq!(other.claim().unwrap(), Claim::Kept);
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Append(usize),
+    Checkpoint { back: u64, full: bool },
+    Read(u64),
+    Reopen,
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        8 => prop_oneof![1..200usize, 1..100_000usize].prop_map(Step::Append),
+        1 => (0..5u64, any::<bool>()).prop_map(|(back, full)| Step::Checkpoint { back, full }),
+        3 => (0..30u64).prop_map(Step::Read),
+        1 => Just(Step::Reopen),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 64, rng_seed: proptest::test_runner::RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn the_disk_gives_back_what_memory_would(steps in proptest::collection::vec(step(), 1..80)) {
+        let folder = TempDir::new().unwrap();
+        let place = place_in(folder.path());
+        let (mut disk, mut memory) = (DiskStore::open(&place).unwrap(), replicator_core::MemoryStore::default());
+        let (mut last, mut checkpoint) = (0, 0);
+        for step in steps {
+            match step {
+                Step::Append(size) => {
+                    last += 1;
+                    disk.append(entry(last, size));
+                    memory.append(entry(last, size));
+                }
+                Step::Checkpoint { back, full } if last > checkpoint + back => {
+                    let full = full || checkpoint == 0;
+                    checkpoint = last - back;
+                    let Stored { tip, bytes } = entry(checkpoint, 30);
+                    disk.save_checkpoint(tip, bytes.clone(), full).unwrap();
+                    memory.save_checkpoint(tip, bytes, full).unwrap();
+                }
+                Step::Checkpoint { .. } => {}
+                Step::Read(back) => {
+                    let from = last.saturating_sub(back).max(checkpoint + 1);
+                    prop_assert_eq!(read_all(&mut disk, from), memory.read(Index(from), usize::MAX).unwrap());
+                }
+                Step::Reopen => {
+                    disk.commit().unwrap();
+                    drop(disk);
+                    disk = DiskStore::open(&place).unwrap();
+                    prop_assert_eq!(disk.checkpoints_after(Tip::default()).unwrap(), memory.checkpoints_after(Tip::default()).unwrap());
+                }
+            }
+        }
+    }
+}
