@@ -38,6 +38,8 @@ pub fn places(config: &Config, names: &[String]) -> Result<Vec<Place>> {
 pub fn running(place: &Place) -> Result<Report> {
     // An election looks like the lack of a quorum while it lasts.
     wait(place, Duration::from_secs(2), |report| Ok(report.state != State::NoQuorum))?;
+    // `mead up` is about to replace a last replica that has died.
+    wait(place, Duration::from_secs(10), |report| Ok(report.state != State::Down || !place.is_supervised()))?;
     let (report, name) = (place.status()?, &place.service.name);
     match report.state {
         State::Down => Err(Error::Failed(format!("{name} is not running; start it with `mead up`"))),

@@ -252,6 +252,15 @@ impl Keeper {
         launch.is_dismissed |= leaver.zip(launch.replica).is_some_and(|(leaver, replica)| leaver.pid == replica.pid);
         let (ending, exit) = (launch.ending(), show_exit(launch.exit()));
         let what = format!("replica {} {exit}", launch.number);
+        // The survivors record a loss, but the last replica has none.
+        let was_last = launch.has_joined && self.place.status().is_ok_and(|report| report.state == State::Down);
+        if was_last
+            && !launch.is_dismissed
+            && !self.place.spans_hosts()
+            && let Err(error) = self.place.record_fault(what.clone())
+        {
+            log::debug!("cannot record an event: {error}");
+        }
         if ending == Ending::Blameless {
             if launch.has_joined {
                 self.backoff.succeed(launch.began);
