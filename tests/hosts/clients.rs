@@ -8,14 +8,14 @@ const HISTORY: &str = "history";
 pub struct Clients<'a>(Vec<(&'a Host, Load)>);
 
 impl<'a> Clients<'a> {
-    /// With the library, except on the last host if its port is its own.
-    ///
-    /// A client fails at its first error or wrong total.
+    /// With the library, except on the last host. A client fails at its first error or wrong total.
     #[track_caller]
     pub fn on(hosts: &[&'a Host]) -> Self {
         let start = |(place, host): (usize, &&'a Host)| {
-            let route = if place + 1 == hosts.len() && host.has_own_network() { Route::Port } else { Route::Library };
-            let mut command = host.client(route, &["load", &host.name, "--wide", "--history", HISTORY]);
+            let route = if place + 1 == hosts.len() { Route::Port } else { Route::Library };
+            let mut command = host.client(route, &["load", &host.name, "--history", HISTORY]);
+            // It calls a reference in each round.
+            command.args(host.has_own_network().then_some("--wide"));
             (*host, Load { process: host.lab.spawn(&mut command) })
         };
         let clients = Self(hosts.iter().enumerate().map(start).collect());

@@ -17,10 +17,10 @@ impl Cluster {
     /// Nothing of MEAD runs yet. `settings` are TOML keys of the service.
     #[track_caller]
     pub fn new(network: Network, settings: &[&str]) -> Self {
-        let mut port = None;
+        let mut first = None;
         let hosts = HOSTS.map(|number| {
-            let host = Host::new(&network, number, port);
-            port = Some(host.port);
+            let host = Host::new(&network, number, first);
+            first.get_or_insert(host.port);
             settings.iter().for_each(|keys| host.configure(keys));
             host
         });
@@ -64,7 +64,7 @@ impl Cluster {
     /// The host dies at once, with its daemon and its shared memory. Its disk stays.
     #[track_caller]
     pub fn power_off(&self, host: &Host) {
-        if self.network.has_daemon_on_each_host() {
+        if self.network.has_namespaces() {
             self.network.hosts("kill", &[host.number]);
         }
         host.lab.kill_everything();
@@ -73,7 +73,7 @@ impl Cluster {
 
     #[track_caller]
     pub fn power_on(&self, host: &Host) {
-        if self.network.has_daemon_on_each_host() {
+        if self.network.has_namespaces() {
             self.network.hosts("restart", &[host.number]);
         }
         host.up();

@@ -22,9 +22,12 @@ pub struct Host {
 
 impl Host {
     /// A host whose file has the bank. No replica counts as hung, and no call gives up, within the time of a test.
-    pub fn new(network: &Network, number: usize, port: Option<u16>) -> Self {
+    ///
+    /// References lead to the port of the `first` host. Pretended hosts share a loopback, so each needs another.
+    pub fn new(network: &Network, number: usize, first: Option<u16>) -> Self {
         let lab = Lab::named(&format!("mead-host{number}-"));
-        let port = port.unwrap_or_else(|| lab.port());
+        let port = first.filter(|_| network.has_namespaces()).unwrap_or_else(|| lab.port());
+        let published = first.unwrap_or(port);
         let (server, idl) = (text(paths::example("bank_server")), text(paths::source("examples/bank/bank.idl")));
         let (engine, hosts) = (network.engine_keys(), HOSTS.map(|number| format!("host{number}")));
         lab.configure(&format!(
@@ -34,7 +37,11 @@ impl Host {
 
             [service.{SERVICE}]
             endpoint = '127.0.0.1:{port}'
-            command = [{server:?}, '-ORBendPoint', 'giop:tcp:127.0.0.1:{port}']
+            command = [
+                {server:?},
+                '-ORBendPoint', 'giop:tcp:127.0.0.1:{port}',
+                '-ORBendPointPublish', 'giop:tcp:127.0.0.1:{published}',
+            ]
             idl = [{idl:?}]
             fault_timeout = '2min'
             recovery_timeout = '2min'"
@@ -54,7 +61,7 @@ impl Host {
         self.lab.configure(&format!("[service.{SERVICE}]\n{settings}"));
     }
 
-    /// Pretended hosts share one port, so a call to it may go through any of their gateways.
+    /// If not, the host is a pretended one, where a call on a reference depends on the first host's gateway.
     pub fn has_own_network(&self) -> bool {
         !self.entrance.is_empty()
     }

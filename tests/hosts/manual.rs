@@ -12,10 +12,11 @@ fn block(language: &str, words: &str) -> String {
     blocks.find(|block| block.contains(words)).expect("the page has the block").replace("192.0.2.", "10.77.0.")
 }
 
+/// With the settings of the page. Its kernel setting applies only within the host's network namespace.
 #[track_caller]
 fn nameclt(host: &Host, args: &str) -> String {
     let example = block("sh", "export ORBInitRef");
-    let settings: Vec<_> = example.lines().filter(|line| line.starts_with("export")).collect();
+    let settings: Vec<_> = example.lines().filter(|line| !line.starts_with("nameclt")).collect();
     let script = format!("{}\nnameclt {args}", settings.join("\n"));
     host.lab.run(&mut host.command(["sh", "-ec", &script])).success()
 }

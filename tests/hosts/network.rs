@@ -69,7 +69,7 @@ impl Network {
         }
     }
 
-    pub fn has_daemon_on_each_host(&self) -> bool {
+    pub fn has_namespaces(&self) -> bool {
         matches!(self, Self::Namespaces { .. })
     }
 
