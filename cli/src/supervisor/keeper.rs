@@ -259,7 +259,7 @@ impl Keeper {
             && !self.place.spans_hosts()
             && let Err(error) = self.place.record_fault(what.clone())
         {
-            log::debug!("cannot record an event: {error}");
+            self.console.warn(&self.place.service.name, &format!("cannot record an event: {error}"));
         }
         if ending == Ending::Blameless {
             if launch.has_joined {

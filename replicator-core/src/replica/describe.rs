@@ -12,6 +12,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 const SHOWN_FOR: Duration = Duration::from_secs(60);
+const DAEMON_SILENT: Duration = Duration::from_secs(3);
 const MAX_NOTES: usize = 16;
 const MAX_NOTE: usize = 600;
 const MAX_UNTYPED: usize = 64;
@@ -95,8 +96,14 @@ impl<S: Store> Replica<S> {
         (self.history.tip.epoch, self.roster.term)
     }
 
+    /// A daemon that is stopped reports no view, but not even this holder's own beats come back from it.
+    fn is_daemon_silent(&self) -> bool {
+        self.options.hosts.len() > 1 && self.now.since(self.heard) >= DAEMON_SILENT
+    }
+
     fn state(&self) -> State {
         match self.phase {
+            Phase::Serving if self.is_daemon_silent() => State::NoQuorum,
             Phase::Serving if self.roster.hosts() < self.roster.quorum => State::Recovering,
             Phase::Serving if self.roster.leader().is_some() => State::Serving,
             Phase::Serving if self.roster.acting().is_none() => State::Down,
@@ -203,6 +210,9 @@ impl<S: Store> Replica<S> {
         };
         let (contract, contract_reason) = match (state, outlook.contract) {
             (State::Serving, contract) => (contract.unwrap_or(Contract::Met), outlook.reason.clone()),
+            (State::NoQuorum, _) if self.is_daemon_silent() => {
+                (Contract::Broken, "the engine's daemon delivers nothing".to_owned())
+            }
             (State::NoQuorum, _) => (Contract::Broken, "no majority of the hosts can be reached".to_owned()),
             _ => (Contract::Broken, "no replica is up to date".to_owned()),
         };

@@ -156,6 +156,8 @@ pub struct Replica<S> {
     options: Options,
     now: Now,
     view: View,
+    /// When the engine last delivered anything in order.
+    heard: Duration,
     phase: Phase,
     history: History<S>,
     roster: Roster,
@@ -184,6 +186,7 @@ impl<S: Store> Replica<S> {
             options,
             now,
             view: View { me: Member(0), members: Vec::new(), network: false },
+            heard: now.steady,
             phase: Phase::Offline,
             history: History::open(store)?,
             roster: Roster::default(),
@@ -225,6 +228,7 @@ impl<S: Store> Replica<S> {
     }
 
     pub fn view(&mut self, view: View) {
+        self.heard = self.now.steady;
         self.guarded(|this| {
             this.seat.member = view.me;
             this.view = view.clone();
@@ -247,6 +251,7 @@ impl<S: Store> Replica<S> {
     }
 
     pub fn record(&mut self, from: Member, bytes: Bytes) {
+        self.heard = self.now.steady;
         self.guarded(|this| match (Record::decode(bytes.clone()), &this.phase) {
             (Err(error), _) => {
                 this.note(error.to_string());
