@@ -47,6 +47,12 @@ fn an_active_replica_is_cut_off_and_catches_up_by_replay(network: Network) {
     part_and_rejoin(&Cluster::serving(network, &[]), "cut", "heal");
 }
 
+test_on!(a_daemon_that_is_slower_than_fault_timeout_costs_no_call: corosync, spread);
+fn a_daemon_that_is_slower_than_fault_timeout_costs_no_call(network: Network) {
+    let cluster = Cluster::serving(network, &[CHECKPOINTED, "style = 'semi-active'\nfault_timeout = '1s'"]);
+    part_and_rejoin(&cluster, "cut", "heal");
+}
+
 test_on!(a_cold_passive_service_is_cut_off_and_starts_on_another_host: corosync, spread);
 fn a_cold_passive_service_is_cut_off_and_starts_on_another_host(network: Network) {
     part_and_rejoin(&Cluster::serving(network, &[CHECKPOINTED, "style = 'cold-passive'"]), "cut", "heal");
