@@ -140,8 +140,8 @@ fn each_replica_has_an_empty_folder_and_its_output_is_labelled() {
     counter.set_command(&["sh", "-c", script, "{replica_dir}", &server[0], &server[1], &server[2]]);
     let up = lab.up();
     counter.replace_all(|| ());
-    wait_until("four greetings", || up.output().matches("I am").count() == 4);
-    for (label, greeting) in up.output().lines().filter_map(|line| line.split_once("I am ")) {
+    wait_until("four greetings", || up.stdout().matches("I am").count() == 4);
+    for (label, greeting) in up.stdout().lines().filter_map(|line| line.split_once("I am ")) {
         let number = greeting.strip_suffix(" with 0 files").expect("the folder is empty");
         assert!(label.contains("counter") && label.contains(number), "{label:?} does not name replica {number}");
     }
