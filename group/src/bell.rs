@@ -114,7 +114,8 @@ impl<T: AsRef<Places> + Send + Sync> Bell for BellOf<T> {
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
             let word = place.word.fetch_or(ASLEEP, SeqCst) | ASLEEP;
-            if word & RUNG != 0 {
+            // A signal handler on this thread may have given the place up, and then nobody would ring it.
+            if word & (RUNG | READY) != READY {
                 return Woken::Rung;
             }
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));

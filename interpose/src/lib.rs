@@ -6,11 +6,14 @@
 mod capture;
 mod guard;
 mod hooks;
+mod listeners;
 mod moment;
 mod options;
 mod process;
 mod real;
 mod setup;
+mod signals;
+mod slot;
 mod stream;
 mod swap;
 mod table;
@@ -18,6 +21,5 @@ mod trace;
 
 #[ctor::ctor]
 fn on_load() {
-    real::resolve_early();
-    guard::inside(setup::load);
+    setup::load_once();
 }

@@ -17,6 +17,8 @@ struct Held {
     reads: u32,
     draws: u64,
     has_replied: bool,
+    /// Where the thread last knew the monotonic clock to stand.
+    steady: Option<Duration>,
 }
 
 thread_local! {
@@ -49,7 +51,10 @@ pub fn is_shown() -> bool {
 }
 
 pub fn hold(Moment { time, cause }: Moment) {
-    HELD.set(Some(Held { time, cause, reads: 0, draws: 0, has_replied: false }));
+    // The rest of a request must not start its time and its random bytes over.
+    if cause.is_none() || HELD.get().is_none_or(|held| held.cause != cause || held.has_replied) {
+        HELD.set(Some(Held { time, cause, reads: 0, draws: 0, has_replied: false, steady: None }));
+    }
 }
 
 pub fn begin_start_up() {
@@ -94,6 +99,23 @@ pub fn pass(time: Duration) {
     if let Some(held) = shown() {
         let time = held.time.saturating_add(u64::try_from(time.as_nanos()).unwrap_or(u64::MAX));
         HELD.set(Some(Held { time, ..held }));
+    }
+}
+
+#[inline]
+pub fn note_steady(steady: impl FnOnce() -> Option<Duration>) {
+    if let Some(held) = shown() {
+        HELD.set(Some(Held { steady: steady(), ..held }));
+    }
+}
+
+/// A wait until a monotonic `deadline` has run its full time. Counted from the reading that the deadline was worked
+/// out from, that time does not depend on how the thread was scheduled.
+pub fn pass_until(deadline: Duration, began: Duration) {
+    if let Some(held) = shown() {
+        let time = deadline.saturating_sub(held.steady.unwrap_or(began));
+        pass(Duration::from_millis(u64::try_from(time.as_micros().div_ceil(1000)).unwrap_or(u64::MAX)));
+        note_steady(|| Some(deadline.max(held.steady.unwrap_or(began))));
     }
 }
 

@@ -1,12 +1,14 @@
 //! Socket options that a TCP socket has and a socket pair has not.
 
 use crate::real;
+use crate::slot::Slot;
 use libc::{c_int, socklen_t};
 use socket2::{Domain, Socket, Type};
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-const MAX_VALUE: usize = 256;
+pub const MAX_VALUE: usize = 256;
 const TCP_ESTABLISHED: u8 = 1;
 const TCP_LISTEN: u8 = 10;
 /// Set on the program's socket before it was captured, these are carried over.
@@ -26,7 +28,7 @@ type Value = ((c_int, c_int), Vec<u8>);
 
 #[derive(Default)]
 pub struct Options {
-    values: spin::mutex::SpinMutex<Vec<Value>, spin::Yield>,
+    values: Slot<Vec<Value>>,
     /// 0 if unknown, 1 if a read blocks for as long as it takes, else 2.
     patience: AtomicU8,
 }
@@ -70,7 +72,15 @@ impl Options {
 
     /// For a connection that a listener hands out.
     pub fn inherit(&self, to: RawFd) -> Self {
-        Self::with(self.values.lock().clone(), to)
+        Self::with(self.values(), to)
+    }
+
+    /// For a TCP socket that is to take the place of a socket pair.
+    pub fn restore(&self, to: RawFd) {
+        for ((level, name), value) in self.values() {
+            // Another TCP socket has accepted the value.
+            let _ = set_real(to, level, name, &value);
+        }
     }
 
     fn with(values: Vec<Value>, fd: RawFd) -> Self {
@@ -78,11 +88,16 @@ impl Options {
             // A TCP socket has accepted the value.
             let _ = set_real(fd, *level, *name, value);
         }
-        Self { values: values.into(), patience: AtomicU8::new(0) }
+        let options = Self::default();
+        options.values.replace(Some(Arc::new(values)));
+        options
+    }
+
+    fn values(&self) -> Vec<Value> {
+        self.values.get().map(Arc::unwrap_or_clone).unwrap_or_default()
     }
 
     pub fn set(&self, fd: RawFd, is_v6: bool, (level, name): (c_int, c_int), value: &[u8]) -> Result<(), c_int> {
-        self.forget_patience();
         let stored = if is_native(level, name) {
             set_real(fd, level, name, value)?;
             value.to_vec()
@@ -91,15 +106,17 @@ impl Options {
             set_real(model.as_raw_fd(), level, name, value)?;
             get_real(model.as_raw_fd(), level, name).unwrap_or_else(|_| value.to_vec())
         };
-        let mut values = self.values.lock();
+        self.forget_patience();
+        let mut values = self.values();
         values.retain(|(option, _)| *option != (level, name));
         values.push(((level, name), stored));
+        self.values.replace(Some(Arc::new(values)));
         Ok(())
     }
 
     /// `None` for one that the real descriptor answers.
     pub fn get(&self, is_v6: bool, is_listener: bool, option: (c_int, c_int)) -> Option<Result<Vec<u8>, c_int>> {
-        let stored = || self.values.lock().iter().find(|(known, _)| *known == option).map(|(_, value)| value.clone());
+        let stored = || self.values().into_iter().find(|(known, _)| *known == option).map(|(_, value)| value);
         let default = || get_real(model(is_v6)?.as_raw_fd(), option.0, option.1);
         Some(match option {
             (level, name) if is_native(level, name) => return None,

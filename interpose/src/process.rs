@@ -1,7 +1,7 @@
 //! What this process is to MEAD: a replica of one service, a client of others, and whose identity it shows.
 
 use crate::setup::Setup;
-use crate::{guard, moment, real, table};
+use crate::{guard, moment, real, slot, table};
 use libc::{c_int, c_void, pid_t};
 use runtime::{Client, Error, Identity, Server};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::*};
@@ -76,6 +76,10 @@ pub fn shown_pid(pid: pid_t) -> pid_t {
     if pid == REAL_PID.load(Relaxed) && pid != 0 && !guard::is_inside() { SHARED_PID.load(Relaxed) } else { pid }
 }
 
+pub fn has_shared_pid() -> bool {
+    SHARED_PID.load(Relaxed) != 0
+}
+
 /// The real id behind one that the program has seen.
 pub fn true_pid(pid: pid_t) -> pid_t {
     if pid == SHARED_PID.load(Relaxed) { REAL_PID.load(Relaxed) } else { pid }
@@ -116,7 +120,7 @@ pub fn join(setup: &Setup, service: usize) -> Result<&'static Server, Error> {
         }
         None => {}
     }
-    let (server, identity) = Server::join(place, life.identity.get().copied())?;
+    let (server, identity) = guard::linger(|| Server::join(place, life.identity.get().copied()))?;
     let (_, server) = life.server.get_or_init(|| (service, server));
     assume(Some(identity).filter(|_| place.service.shared_identity));
     watch_crashes();
@@ -133,25 +137,22 @@ pub fn client(setup: &Setup, service: usize) -> Result<&'static Client, Error> {
     Ok(client)
 }
 
+unsafe extern "C" {
+    /// Unlike `atexit`, it ties the handler to no library, so that it runs after the destructors of them all.
+    fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
+}
+
 pub fn watch_life() {
     OWNER.store(real_pid(), Relaxed);
     // SAFETY: the handlers are functions of this library, which is never unloaded.
     unsafe {
-        libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(in_child));
-        libc::atexit(before_exit);
+        libc::pthread_atfork(None, None, Some(in_child));
+        on_exit(before_exit, std::ptr::null_mut());
     }
 }
 
-extern "C" fn before_fork() {
-    table::freeze();
-}
-
-extern "C" fn after_fork() {
-    table::thaw();
-}
-
 extern "C" fn in_child() {
-    table::thaw();
+    slot::after_fork();
     OWNER.store(real_pid(), Relaxed);
     if server().is_some_and(|(_, server)| !server.has_started()) {
         IS_HEIR.store(true, Relaxed);
@@ -162,19 +163,24 @@ extern "C" fn in_child() {
     for fd in group::descriptor::all_kept() {
         group::descriptor::mark(fd, false);
         // SAFETY: it is MEAD's, and whatever owned it has just been forgotten.
-        unsafe { real::close(fd) };
+        unsafe { libc::syscall(libc::SYS_close, fd) };
+    }
+    // Another library's handler has run first, and closed something.
+    if guard::is_lent() {
+        guard::inside(table::prune);
     }
 }
 
-extern "C" fn before_exit() {
+extern "C" fn before_exit(_: c_int, _: *mut c_void) {
     let Some(life) = current().filter(|_| is_owner()) else { return };
-    guard::inside(|| {
+    let finish = || {
         let clients = life.clients.try_lock().map(|clients| clients.clone()).unwrap_or_default();
         clients.iter().for_each(|(_, client)| client.finish());
         if let Some((_, server)) = life.server.get() {
             server.finish();
         }
-    });
+    };
+    guard::inside(|| guard::linger(finish));
 }
 
 /// A crash tells more about the request at hand than a kill does. The program's own handlers are left alone.
@@ -183,9 +189,11 @@ fn watch_crashes() {
         if is_owner() {
             runtime::note_crash();
         }
-        // SAFETY: the kernel passes valid information. A fault comes again by itself, now with the default action.
+        // SAFETY: the information is null or valid. A fault comes again by itself, now with the default action,
+        // which is set here because a handler that the program has installed since may be the one that calls.
         unsafe {
-            if (*info).si_code <= 0 {
+            real::sigaction(signal, &std::mem::zeroed(), std::ptr::null_mut());
+            if info.as_ref().is_none_or(|info| info.si_code <= 0) {
                 libc::raise(signal);
             }
         }
@@ -196,7 +204,7 @@ fn watch_crashes() {
             let mut action: libc::sigaction = std::mem::zeroed();
             if libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_DFL {
                 action.sa_sigaction = on_crash as *const () as usize;
-                action.sa_flags = libc::SA_SIGINFO | libc::SA_RESETHAND | libc::SA_NODEFER | libc::SA_ONSTACK;
+                action.sa_flags = libc::SA_SIGINFO | libc::SA_NODEFER | libc::SA_ONSTACK;
                 libc::sigaction(signal, &action, std::ptr::null_mut());
             }
         }

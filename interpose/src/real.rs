@@ -1,12 +1,18 @@
 //! The functions that the hooks stand in front of.
 
 use libc::{
-    FILE, c_char, c_int, c_long, c_uint, c_ulong, c_void, clockid_t, epoll_event, fd_set, iovec, itimerspec, mode_t,
-    msghdr, nfds_t, pid_t, pollfd, pthread_t, sigset_t, size_t, sockaddr, socklen_t, ssize_t, time_t, timespec,
+    DIR, FILE, c_char, c_int, c_long, c_uint, c_ulong, c_void, clockid_t, epoll_event, fd_set, iovec, itimerspec,
+    mode_t, msghdr, nfds_t, pid_t, pollfd, pthread_t, sigset_t, size_t, sockaddr, socklen_t, ssize_t, time_t, timespec,
     timeval,
 };
+use std::cell::Cell;
 use std::ffi::CStr;
+use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+thread_local! {
+    static IS_RESOLVING: Cell<bool> = const { Cell::new(false) };
+}
 
 pub struct Symbol {
     name: &'static CStr,
@@ -16,7 +22,7 @@ pub struct Symbol {
 impl Symbol {
     pub const fn new(name: &'static str) -> Self {
         let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else { panic!("a name must end in NUL") };
-        Self { name, address: AtomicPtr::new(std::ptr::null_mut()) }
+        Self { name, address: AtomicPtr::new(null_mut()) }
     }
 
     #[inline]
@@ -24,9 +30,12 @@ impl Symbol {
         self.address.load(Relaxed)
     }
 
-    /// Null if this libc has no such function.
+    /// Null if this libc has no such function, and for an allocator that `dlsym` itself has called.
     #[cold]
     pub fn resolve(&self) -> *mut c_void {
+        if IS_RESOLVING.replace(true) {
+            return null_mut();
+        }
         // SAFETY: the names are C strings.
         let address = unsafe {
             // An old glibc's `dlsym` gives the first version of this one, which has another layout.
@@ -35,6 +44,7 @@ impl Symbol {
                 is_versioned.then(|| libc::dlvsym(libc::RTLD_NEXT, self.name.as_ptr(), c"GLIBC_2.3.2".as_ptr()));
             versioned.filter(|it| !it.is_null()).unwrap_or_else(|| libc::dlsym(libc::RTLD_NEXT, self.name.as_ptr()))
         };
+        IS_RESOLVING.set(false);
         self.address.store(address, Relaxed);
         address
     }
@@ -48,7 +58,7 @@ pub trait Failure {
 macro_rules! failure {
     ($($type:ty = $value:expr),*) => { $(impl Failure for $type { const FAILED: Self = $value; })* };
 }
-failure!(c_int = -1, c_long = -1, ssize_t = -1, c_uint = 0, size_t = 0, () = (), *mut FILE = std::ptr::null_mut());
+failure!(c_int = -1, c_long = -1, ssize_t = -1, c_uint = 0, size_t = 0, () = (), *mut FILE = null_mut(), *mut DIR = null_mut());
 
 pub fn errno() -> c_int {
     // SAFETY: libc gives each thread a valid location.
@@ -111,14 +121,20 @@ real! {
     fn fcntl(fd: c_int, command: c_int, value: c_ulong) -> c_int = SYS_fcntl(fd, command, value);
     fn openat(folder: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int = SYS_openat(folder, path, flags, mode);
     fn open(path: *const c_char, flags: c_int, mode: mode_t) -> c_int = SYS_openat(libc::AT_FDCWD, path, flags, mode);
+    fn open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int = SYS_openat(libc::AT_FDCWD, path, flags, mode);
+    fn openat64(folder: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int = SYS_openat(folder, path, flags, mode);
+    fn fcntl64(fd: c_int, command: c_int, value: c_ulong) -> c_int = SYS_fcntl(fd, command, value);
+    fn readlink(path: *const c_char, target: *mut c_char, size: size_t) -> ssize_t = SYS_readlinkat(libc::AT_FDCWD, path, target, size);
     fn getpid() -> pid_t = SYS_getpid();
     fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int = SYS_clock_gettime(clock, time);
     fn gettimeofday(time: *mut timeval, zone: *mut c_void) -> c_int = SYS_gettimeofday(time, zone);
     fn getrandom(buffer: *mut c_void, size: size_t, flags: c_uint) -> ssize_t = SYS_getrandom(buffer, size, flags);
 
     fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int;
+    fn socketpair(domain: c_int, kind: c_int, protocol: c_int, fds: *mut [c_int; 2]) -> c_int;
     fn bind(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int;
     fn listen(fd: c_int, backlog: c_int) -> c_int;
+    fn accept(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int;
     fn accept4(fd: c_int, address: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int;
     fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int;
     fn getsockname(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int;
@@ -137,6 +153,8 @@ real! {
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t;
     fn __chk_fail() -> ();
 
+    fn pipe(fds: *mut [c_int; 2]) -> c_int;
+    fn pipe2(fds: *mut [c_int; 2], flags: c_int) -> c_int;
     fn dup(fd: c_int) -> c_int;
     fn dup2(fd: c_int, onto: c_int) -> c_int;
     fn dup3(fd: c_int, onto: c_int, flags: c_int) -> c_int;
@@ -144,6 +162,10 @@ real! {
     fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int;
     fn closefrom(first: c_int) -> ();
     fn fopen(path: *const c_char, mode: *const c_char) -> *mut FILE;
+    fn fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE;
+    fn creat(path: *const c_char, mode: mode_t) -> c_int;
+    fn creat64(path: *const c_char, mode: mode_t) -> c_int;
+    fn opendir(path: *const c_char) -> *mut DIR;
     fn fclose(file: *mut FILE) -> c_int;
     fn fread(buffer: *mut c_void, size: size_t, count: size_t, file: *mut FILE) -> size_t;
     fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int;
@@ -152,6 +174,7 @@ real! {
     fn ppoll(fds: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
     fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *mut timeval) -> c_int;
     fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int;
     fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
     fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int;
     fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int;
@@ -166,5 +189,6 @@ real! {
     fn arc4random() -> c_uint;
     fn arc4random_buf(buffer: *mut c_void, size: size_t) -> ();
     fn arc4random_uniform(bound: c_uint) -> c_uint;
+    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int;
     fn pthread_cancel(thread: pthread_t) -> c_int;
 }

@@ -1,11 +1,12 @@
 //! What happens when the library is loaded: the file is read, and a declared replica takes on its identity.
 
-use crate::{guard, process};
+use crate::{guard, process, real};
 use knobs::{Config, Service};
 use once_cell::race::OnceBox;
 use runtime::{Error, Place};
 use std::io::Write;
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub struct Setup {
     config: Config,
@@ -47,7 +48,16 @@ impl Setup {
     }
 }
 
-pub fn load() {
+/// Other libraries' constructors run before this one's, and may already listen or connect.
+pub fn load_once() {
+    static HAS_BEGUN: AtomicBool = AtomicBool::new(false);
+    if !HAS_BEGUN.swap(true, Relaxed) {
+        guard::inside(load);
+    }
+}
+
+fn load() {
+    real::resolve_early();
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("MEAD_LOG", "warn"))
         .format(|out, record| writeln!(out, "mead: {}", record.args()))
         .init();

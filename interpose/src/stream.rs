@@ -1,15 +1,15 @@
 //! Reading and writing on a captured socket: directly where that is possible, else through the real descriptor.
 
-use crate::guard::inside;
+use crate::guard::{inside, is_forwarding, with_forwarding};
 use crate::table::{self, Entry, Role};
-use crate::{capture, moment, real};
+use crate::{capture, moment, real, signals};
 use libc::{c_int, ssize_t};
 use runtime::{Reading, Received, Ticket};
 use std::cell::Cell;
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 
 /// Once the program cancels threads, they all wait in the real `recv`, where they can be cancelled.
 static CANCELS: AtomicBool = AtomicBool::new(false);
@@ -21,7 +21,9 @@ thread_local! {
     static WAITING: Cell<Option<(RawFd, Ticket)>> = const { Cell::new(None) };
 }
 
+/// For an entry that is in the table already, where `before_cancel` may or may not have found it.
 pub fn adopt(entry: &Entry) {
+    fence(SeqCst);
     if CANCELS.load(SeqCst) {
         entry.socket().inspect(|socket| socket.go_plain());
     }
@@ -34,6 +36,13 @@ pub fn before_cancel() {
 }
 
 /// Code that MEAD does not see may use the descriptor from now on.
+pub fn go_unseen(fd: RawFd) {
+    if table::kind(fd) == table::Kind::Socket {
+        inside(|| table::get(fd).inspect(capture::let_go));
+        go_plain(fd);
+    }
+}
+
 pub fn go_plain(fd: RawFd) {
     if table::kind(fd) == table::Kind::Socket {
         inside(|| table::get(fd).as_deref().and_then(Entry::socket).map(runtime::Socket::go_plain));
@@ -63,10 +72,16 @@ fn leave_wait() {
     }
 }
 
-/// `plain` makes the real call.
-pub fn send(fd: RawFd, parts: &[IoSlice<'_>], flags: c_int, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+/// `plain` makes the real call. `is_whole` says that `parts` are all that it would send.
+pub fn send(
+    fd: RawFd,
+    parts: &[IoSlice<'_>],
+    flags: c_int,
+    is_whole: bool,
+    plain: impl FnOnce() -> ssize_t,
+) -> ssize_t {
     let total: usize = parts.iter().map(|part| part.len()).sum();
-    let Some(first) = parts.iter().find(|part| !part.is_empty()) else { return plain() };
+    let Some(first) = parts.iter().find(|part| !part.is_empty() && !is_forwarding()) else { return plain() };
     let attempt = inside(|| {
         let mut entry = table::get(fd)?;
         if let Role::Undecided { .. } = entry.role {
@@ -76,7 +91,7 @@ pub fn send(fd: RawFd, parts: &[IoSlice<'_>], flags: c_int, plain: impl FnOnce()
             entry = table::get(fd)?;
         }
         let is_ordinary = flags & !(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_MORE | libc::MSG_EOR) == 0;
-        let is_taken = entry.socket()?.send(if is_ordinary { parts } else { &[] }, moment::cause());
+        let is_taken = entry.socket()?.send(if is_ordinary && is_whole { parts } else { &[] }, moment::cause());
         if matches!(entry.role, Role::Stream { is_served: true, .. })
             && matches!(**first, [b'G', b'I', b'O', b'P', _, _, _, 1 | 4, ..])
         {
@@ -90,19 +105,21 @@ pub fn send(fd: RawFd, parts: &[IoSlice<'_>], flags: c_int, plain: impl FnOnce()
         Some(Err(errno)) => real::fail(errno),
         Some(Ok(None)) => total as ssize_t,
         Some(Ok(Some(entry))) => {
-            let written = plain();
-            inside(|| entry.socket().inspect(|socket| socket.wrote_plainly(written.max(0) as usize)).map(drop));
+            let written = with_forwarding(true, plain);
+            inside(move || entry.socket().inspect(|socket| socket.wrote_plainly(written.max(0) as usize)).map(drop));
             written
         }
     }
 }
 
-/// `plain` makes the real call.
-pub fn receive(fd: RawFd, parts: &mut [IoSliceMut<'_>], flags: c_int, plain: impl Fn() -> ssize_t) -> ssize_t {
-    if parts.iter().all(|part| part.is_empty()) {
+/// `plain` makes the real call, which writes to `room` as well; so no reference to that lasts beyond one attempt.
+pub unsafe fn receive(fd: RawFd, room: *mut [u8], flags: c_int, plain: impl Fn() -> ssize_t) -> ssize_t {
+    if is_forwarding() {
         return plain();
     }
+    let is_ordinary = flags & !(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC) == 0;
     let mut entry: Option<Arc<Entry>> = None;
+    signals::take_interruption();
     loop {
         let attempt = inside(|| {
             let reading = match &entry {
@@ -113,8 +130,17 @@ pub fn receive(fd: RawFd, parts: &mut [IoSliceMut<'_>], flags: c_int, plain: imp
                     if is_patient && flags & libc::MSG_DONTWAIT == 0 { Reading::Patient } else { Reading::Hurried }
                 }
             };
-            let is_ordinary = flags & !(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC) == 0;
-            Some(entry.as_ref()?.socket()?.receive(if is_ordinary { parts } else { &mut [] }, reading))
+            // SAFETY: the caller's buffer is valid to write. It may be uninitialised, and is never read.
+            let parts = &mut [IoSliceMut::new(unsafe { &mut *room })];
+            let received = entry.as_ref()?.socket()?.receive(if is_ordinary { parts } else { &mut [] }, reading);
+            // Noted before a signal handler can run.
+            if let Received::NotYet(ticket) = received {
+                WAITING.set(Some((fd, ticket)));
+            }
+            if !matches!(received, Received::Plain) {
+                ATTENDED.set(Some(fd));
+            }
+            Some(received)
         });
         let Some(known) = &entry else { return plain() };
         if matches!(known.role, Role::Stream { is_served: true, .. }) {
@@ -123,22 +149,21 @@ pub fn receive(fd: RawFd, parts: &mut [IoSliceMut<'_>], flags: c_int, plain: imp
         match (attempt.flatten(), known.socket()) {
             (Some(Received::Bytes(count, moment)), _) => {
                 moment.into_iter().for_each(moment::hold);
-                ATTENDED.set(Some(fd));
                 return count as ssize_t;
             }
             (Some(Received::NotYet(ticket)), Some(socket)) => {
-                ATTENDED.set(Some(fd));
-                WAITING.set(Some((fd, ticket)));
                 let errno = real::errno();
-                if !socket.wait(ticket) {
+                if signals::take_interruption() || !socket.wait(ticket) {
                     inside(leave_wait);
                     return real::fail(libc::EINTR);
                 }
                 real::fail::<()>(errno);
                 WAITING.set(None);
             }
+            // Another thread has closed it meanwhile, and the number may be another file's by now.
+            (_, Some(_)) if !table::has(fd, known) => return real::fail(libc::EBADF),
             _ => {
-                let count = plain();
+                let count = with_forwarding(true, &plain);
                 if inside(|| after_plain_read(fd, known, count, flags)) != Some(false) {
                     return count;
                 }
@@ -154,8 +179,8 @@ fn after_plain_read(fd: RawFd, entry: &Arc<Entry>, count: ssize_t, flags: c_int)
         (_, Some(socket)) if count > 0 && flags & libc::MSG_PEEK == 0 => {
             socket.read_plainly(count as usize).into_iter().for_each(moment::hold)
         }
-        // In GIOP the client speaks first. Letting go of the socket cannot fail.
-        (Role::Undecided { .. }, _) if count > 0 => drop(capture::decide(fd, entry, &[])),
+        // In GIOP the client speaks first.
+        (Role::Undecided { .. }, _) if count > 0 => capture::let_go(entry),
         (Role::Undecided { .. }, _) => return !table::get(fd).is_some_and(|now| now.is_swapped()),
         _ => {}
     }

@@ -32,6 +32,7 @@ pub fn swap(fd: RawFd, new: &OwnedFd) -> io::Result<()> {
     unsafe {
         let close_on_exec = real::fcntl(fd, libc::F_GETFD, 0) & libc::FD_CLOEXEC != 0;
         real::fcntl(new.as_raw_fd(), libc::F_SETFL, real::fcntl(fd, libc::F_GETFL, 0) as libc::c_ulong);
+        real::fcntl(new.as_raw_fd(), libc::F_SETOWN, real::fcntl(fd, libc::F_GETOWN, 0) as libc::c_ulong);
         for (epoll, event) in &mut registrations {
             real::epoll_ctl(*epoll, libc::EPOLL_CTL_DEL, fd, event);
         }

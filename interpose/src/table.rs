@@ -2,9 +2,9 @@
 
 use crate::options::Options;
 use crate::process::{self, Life};
+use crate::slot::Slot;
 use group::descriptor::LIMIT;
 use runtime::Socket;
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
@@ -17,8 +17,10 @@ pub enum Kind {
     Other,
     /// It has an `Entry`.
     Socket,
-    Epoll,
     Random,
+    Epoll,
+    /// It has a duplicate, which must be captured along with it.
+    Duplicated,
 }
 
 pub enum Role {
@@ -79,17 +81,16 @@ impl Entry {
 static KINDS: [AtomicU8; LIMIT] = [const { AtomicU8::new(0) }; LIMIT];
 /// No descriptor from here on has ever had a kind.
 static END: AtomicUsize = AtomicUsize::new(0);
-// It is held for a few instructions, and unlike a system lock it can be held across `fork`.
-static ENTRIES: spin::rwlock::RwLock<BTreeMap<RawFd, Arc<Entry>>, spin::Yield> =
-    spin::rwlock::RwLock::new(BTreeMap::new());
+static ENTRIES: [Slot<Entry>; LIMIT] = [const { Slot::empty() }; LIMIT];
 
 #[inline]
 pub fn kind(fd: RawFd) -> Kind {
     match KINDS.get(fd as usize).map_or(0, |kind| kind.load(Relaxed)) {
         0 => Kind::Other,
         1 => Kind::Socket,
-        2 => Kind::Epoll,
-        _ => Kind::Random,
+        2 => Kind::Random,
+        3 => Kind::Epoll,
+        _ => Kind::Duplicated,
     }
 }
 
@@ -105,20 +106,52 @@ pub fn known(range: RangeInclusive<RawFd>) -> impl Iterator<Item = RawFd> {
 }
 
 /// Call this and the rest only inside the guard, or a signal handler could meet its own thread's lock.
+#[inline]
 pub fn get(fd: RawFd) -> Option<Arc<Entry>> {
-    ENTRIES.read().get(&fd).cloned()
+    ENTRIES.get(fd as usize)?.get()
+}
+
+pub fn has(fd: RawFd, entry: &Arc<Entry>) -> bool {
+    ENTRIES.get(fd as usize).is_some_and(|slot| slot.holds(entry))
 }
 
 pub fn insert(fd: RawFd, entry: Arc<Entry>) {
-    let replaced = ENTRIES.write().insert(fd, entry);
+    let replaced = ENTRIES.get(fd as usize).and_then(|slot| slot.replace(Some(entry)));
     set_kind(fd, Kind::Socket);
     retire(replaced);
 }
 
+/// Gives the entry to a socket that has none yet, under each number that it has.
+pub fn claim(fd: RawFd, entry: &Arc<Entry>) {
+    if kind(fd) == Kind::Duplicated {
+        let (socket, others) = (file_of(fd), known(0..=RawFd::MAX).filter(|other| kind(*other) == Kind::Duplicated));
+        others.filter(|other| file_of(*other) == socket).for_each(|other| insert(other, entry.clone()));
+    }
+    insert(fd, entry.clone());
+}
+
+/// Undoes `claim`.
+pub fn disclaim(entry: &Arc<Entry>) {
+    let fds = duplicates(entry);
+    for fd in &fds {
+        remove(*fd);
+        if fds.len() > 1 {
+            set_kind(*fd, Kind::Duplicated);
+        }
+    }
+}
+
+fn file_of(fd: RawFd) -> Option<(libc::dev_t, libc::ino_t)> {
+    // SAFETY: all zeroes is a valid `stat`, and it is valid to write.
+    unsafe {
+        let mut status: libc::stat = std::mem::zeroed();
+        (libc::fstat(fd, &mut status) == 0).then_some((status.st_dev, status.st_ino))
+    }
+}
+
 pub fn remove(fd: RawFd) {
     set_kind(fd, Kind::Other);
-    let removed = ENTRIES.write().remove(&fd);
-    retire(removed);
+    retire(ENTRIES.get(fd as usize).and_then(|slot| slot.replace(None)));
 }
 
 fn retire(entry: Option<Arc<Entry>>) {
@@ -132,29 +165,25 @@ fn retire(entry: Option<Arc<Entry>>) {
 }
 
 pub fn duplicates(entry: &Arc<Entry>) -> Vec<RawFd> {
-    ENTRIES.read().iter().filter(|(_, other)| Arc::ptr_eq(entry, other)).map(|(fd, _)| *fd).collect()
+    known(0..=RawFd::MAX).filter(|fd| has(*fd, entry)).collect()
 }
 
 pub fn all() -> Vec<(RawFd, Arc<Entry>)> {
-    ENTRIES.read().iter().map(|(fd, entry)| (*fd, entry.clone())).collect()
+    known(0..=RawFd::MAX).filter_map(|fd| Some((fd, get(fd)?))).collect()
 }
 
 pub fn duplicate(fd: RawFd, onto: RawFd) {
-    match get(fd) {
-        Some(entry) => insert(onto, entry),
-        None => {
-            remove(onto);
-            set_kind(onto, kind(fd));
-        }
+    if let Some(entry) = get(fd) {
+        return insert(onto, entry);
     }
+    remove(onto);
+    if kind(fd) == Kind::Other {
+        set_kind(fd, Kind::Duplicated);
+    }
+    set_kind(onto, kind(fd));
 }
 
-/// Keeps other threads out across a `fork`.
-pub fn freeze() {
-    std::mem::forget(ENTRIES.write());
-}
-
-pub fn thaw() {
-    // SAFETY: `freeze` took the lock on this thread and forgot its guard.
-    unsafe { ENTRIES.force_write_unlock() }
+/// Forgets descriptors that were closed unseen.
+pub fn prune() {
+    known(0..=RawFd::MAX).filter(|fd| file_of(*fd).is_none()).for_each(remove);
 }

@@ -1,7 +1,7 @@
 //! Closing and duplicating: the table must not go stale, and MEAD's own descriptors must survive.
 
 use super::hooks;
-use crate::guard::{inside, is_inside};
+use crate::guard::{inside, is_inside, lend};
 use crate::table::{self, Kind};
 use crate::{process, real, setup, stream};
 use group::descriptor::{all_kept, is_kept};
@@ -11,6 +11,8 @@ use libc::{FILE, c_int, c_uint, c_ulong, c_void, epoll_event};
 fn change_table(change: impl FnOnce()) {
     if process::is_owner() {
         inside(change);
+    } else {
+        lend();
     }
 }
 
@@ -28,6 +30,15 @@ pub fn fresh(fd: c_int) -> c_int {
     fd
 }
 
+/// For the result of a call that has filled `fds` if it succeeded.
+pub unsafe fn fresh_pair(result: c_int, fds: *const [c_int; 2]) -> c_int {
+    if result == 0 {
+        // SAFETY: the kernel has just written them.
+        unsafe { *fds }.into_iter().for_each(forget);
+    }
+    result
+}
+
 /// To the program, MEAD's descriptors are not open.
 #[inline]
 fn is_hidden(fd: c_int) -> bool {
@@ -35,10 +46,27 @@ fn is_hidden(fd: c_int) -> bool {
 }
 
 fn duplicated(fd: c_int, new: c_int) -> c_int {
-    if new >= 0 && new != fd && (table::kind(fd) != Kind::Other || table::kind(new) != Kind::Other) {
+    if new >= 0 && new != fd && setup::get().is_some() && !is_inside() {
         change_table(|| table::duplicate(fd, new));
+        // stdio uses these three with calls of its own.
+        if new <= libc::STDERR_FILENO {
+            stream::go_unseen(new);
+        }
     }
     new
+}
+
+fn control(fd: c_int, command: c_int, value: c_ulong, call: impl FnOnce(c_ulong) -> c_int) -> c_int {
+    match command {
+        libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => duplicated(fd, call(value)),
+        libc::F_SETOWN => call(process::true_pid(value as c_int) as c_ulong),
+        libc::F_SETFL => {
+            let result = call(value);
+            flags_changed(fd);
+            result
+        }
+        _ => call(value),
+    }
 }
 
 fn flags_changed(fd: c_int) {
@@ -104,20 +132,19 @@ hooks! {
     }
 
     fn fcntl(fd: c_int, command: c_int, value: c_ulong) -> c_int {
-        match command {
-            libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => duplicated(fd, real::fcntl(fd, command, value)),
-            libc::F_SETOWN => real::fcntl(fd, command, process::true_pid(value as c_int) as c_ulong),
-            libc::F_SETFL => {
-                let result = real::fcntl(fd, command, value);
-                flags_changed(fd);
-                result
-            }
-            _ => real::fcntl(fd, command, value),
-        }
+        control(fd, command, value, |value| real::fcntl(fd, command, value))
     }
 
     fn fcntl64(fd: c_int, command: c_int, value: c_ulong) -> c_int {
-        fcntl(fd, command, value)
+        control(fd, command, value, |value| real::fcntl64(fd, command, value))
+    }
+
+    fn pipe(fds: *mut [c_int; 2]) -> c_int {
+        fresh_pair(real::pipe(fds), fds)
+    }
+
+    fn pipe2(fds: *mut [c_int; 2], flags: c_int) -> c_int {
+        fresh_pair(real::pipe2(fds, flags), fds)
     }
 
     fn ioctl(fd: c_int, request: c_ulong, value: *mut c_void) -> c_int {
@@ -131,7 +158,7 @@ hooks! {
 
     fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int {
         let result = real::epoll_ctl(epoll, operation, fd, event);
-        if result == 0 && table::kind(epoll) == Kind::Other && setup::get().is_some() && !is_inside() {
+        if result == 0 && matches!(table::kind(epoll), Kind::Other | Kind::Duplicated) && !is_inside() {
             table::set_kind(epoll, Kind::Epoll);
         }
         result

@@ -1,10 +1,14 @@
 //! The exported symbols, and nothing else is exported.
+//!
+//! A hook passes a call on under the name that it came by. A library behind this one may build one spelling on
+//! another, and the two would otherwise call each other for ever.
 
 mod chance;
 mod clock;
 mod descriptors;
 mod files;
 mod identity;
+mod signals;
 mod sockets;
 mod transfer;
 mod waits;
@@ -25,6 +29,7 @@ use hooks;
 
 pub fn resolve_all() {
     identity::next::resolve_all();
+    signals::next::resolve_all();
     transfer::next::resolve_all();
     waits::next::resolve_all();
 }

@@ -1,10 +1,11 @@
 //! Making connections, and asking about them.
 
+use super::descriptors::{fresh, fresh_pair};
 use super::{hooks, report};
 use crate::capture::{self, Outcome};
-use crate::guard::inside;
+use crate::guard::{inside, with_forwarding};
 use crate::table::{self, Entry, Kind, Role};
-use crate::{process, real, setup, stream};
+use crate::{listeners, options, process, real, setup, stream};
 use libc::{c_int, c_void, sockaddr, socklen_t};
 use socket2::SockAddr;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6};
@@ -36,7 +37,8 @@ unsafe fn write_value(
     length: *mut socklen_t,
     reported: impl Fn(usize) -> usize,
 ) -> c_int {
-    if length.is_null() {
+    // SAFETY: the caller's length is null or valid.
+    if unsafe { length.as_ref() }.is_none_or(|length| *length > 0 && to.is_null()) {
         return real::fail(libc::EFAULT);
     }
     // SAFETY: the caller's buffer has `*length` bytes.
@@ -64,6 +66,7 @@ fn entry(fd: c_int) -> Option<Arc<Entry>> {
 }
 
 fn attempt(capture: impl FnOnce() -> Outcome, plain: impl FnOnce() -> c_int) -> c_int {
+    setup::load_once();
     let is_active = setup::get().is_some() && process::is_owner();
     match is_active.then(|| inside(|| capture().map_err(|error| report(&error)))).flatten() {
         Some(Ok(true)) => 0,
@@ -72,18 +75,56 @@ fn attempt(capture: impl FnOnce() -> Outcome, plain: impl FnOnce() -> c_int) -> 
     }
 }
 
+/// `plain` makes the real call.
+unsafe fn accepting(
+    fd: c_int,
+    address: *mut sockaddr,
+    length: *mut socklen_t,
+    flags: c_int,
+    plain: impl FnOnce() -> c_int,
+) -> c_int {
+    super::waits::before_waiting(|watched| watched == fd, true);
+    let Some(listener) = entry(fd).filter(|entry| matches!(entry.role, Role::Listener { .. })) else {
+        return fresh(plain());
+    };
+    if listener.is_inherited() {
+        inside(|| log::error!("a child of a running replica cannot accept its connections; run one process each"));
+        return real::fail(libc::EINVAL);
+    }
+    // SAFETY: the buffer has one byte. This blocks, times out, and is interrupted or cancelled just as `accept` is.
+    match with_forwarding(true, || unsafe { real::recv(fd, [0u8].as_mut_ptr().cast(), 1, 0) }) {
+        1 => {}
+        // It has been given back to the program.
+        0 if !table::has(fd, &listener) => return fresh(plain()),
+        0 => return real::fail(libc::EINVAL),
+        _ => return -1,
+    }
+    let Some((accepted, peer)) = inside(|| listeners::accept(&listener, flags)).flatten() else {
+        return real::fail(libc::ECONNABORTED);
+    };
+    if !address.is_null() {
+        // SAFETY: the caller's address has `*length` bytes.
+        unsafe { write_address(peer, address, length) };
+    }
+    accepted
+}
+
 hooks! {
     fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
-        super::descriptors::fresh(real::socket(domain, kind, protocol))
+        fresh(real::socket(domain, kind, protocol))
+    }
+
+    fn socketpair(domain: c_int, kind: c_int, protocol: c_int, fds: *mut [c_int; 2]) -> c_int {
+        fresh_pair(real::socketpair(domain, kind, protocol, fds), fds)
     }
 
     fn bind(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int {
         let plain = || real::bind(fd, address, length);
-        read_address(address, length).map_or_else(plain, |asked| attempt(|| capture::bind(fd, asked), plain))
+        read_address(address, length).map_or_else(plain, |asked| attempt(|| listeners::bind(fd, asked), plain))
     }
 
     fn listen(fd: c_int, backlog: c_int) -> c_int {
-        attempt(|| capture::listen(fd), || real::listen(fd, backlog))
+        attempt(|| listeners::listen(fd), || real::listen(fd, backlog))
     }
 
     fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int {
@@ -92,31 +133,11 @@ hooks! {
     }
 
     fn accept(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
-        accept4(fd, address, length, 0)
+        accepting(fd, address, length, 0, || real::accept(fd, address, length))
     }
 
     fn accept4(fd: c_int, address: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int {
-        super::waits::before_waiting(|watched| watched == fd, true);
-        let Some(listener) = entry(fd).filter(|entry| matches!(entry.role, Role::Listener { .. })) else {
-            return super::descriptors::fresh(real::accept4(fd, address, length, flags));
-        };
-        if listener.is_inherited() {
-            inside(|| log::error!("a child of a running replica cannot accept its connections; run one process each"));
-            return real::fail(libc::EINVAL);
-        }
-        // This blocks, times out, and is interrupted or cancelled just as `accept` would be.
-        match real::recv(fd, [0u8].as_mut_ptr().cast(), 1, 0) {
-            1 => {}
-            0 => return real::fail(libc::EINVAL),
-            _ => return -1,
-        }
-        let Some((accepted, peer)) = inside(|| capture::accept(&listener, flags)).flatten() else {
-            return real::fail(libc::ECONNABORTED);
-        };
-        if !address.is_null() {
-            write_address(peer, address, length);
-        }
-        accepted
+        accepting(fd, address, length, flags, || real::accept4(fd, address, length, flags))
     }
 
     fn getsockname(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
@@ -148,7 +169,7 @@ hooks! {
 
     fn setsockopt(fd: c_int, level: c_int, name: c_int, value: *const c_void, length: socklen_t) -> c_int {
         let outcome = entry(fd).filter(|entry| entry.is_swapped() && !value.is_null()).and_then(|entry| {
-            let value = std::slice::from_raw_parts(value.cast(), length as usize);
+            let value = std::slice::from_raw_parts(value.cast(), options::MAX_VALUE.min(length as usize));
             inside(|| entry.options.set(fd, entry.local.is_ipv6(), (level, name), value))
         });
         match outcome {

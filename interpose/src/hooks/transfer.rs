@@ -4,10 +4,18 @@ use super::hooks;
 use crate::table::{self, Kind};
 use crate::{moment, real, stream};
 use libc::{FILE, c_char, c_int, c_uint, c_void, iovec, mmsghdr, msghdr, off_t, size_t, sockaddr, socklen_t, ssize_t};
-use std::io::{IoSlice, IoSliceMut};
+use std::io::IoSlice;
+use std::ptr::{null, null_mut, slice_from_raw_parts_mut};
 use std::slice::{from_raw_parts, from_raw_parts_mut};
 
 const MAX_PARTS: usize = 1024;
+/// Linux moves no more than this in one call.
+const MAX_BYTES: usize = 0x7fff_f000;
+
+unsafe fn list<'a>(parts: *const iovec, count: usize) -> &'a [iovec] {
+    // SAFETY: the caller's list has `count` parts.
+    if parts.is_null() || count > MAX_PARTS { &[] } else { unsafe { from_raw_parts(parts, count) } }
+}
 
 unsafe fn send_parts(
     fd: c_int,
@@ -16,16 +24,17 @@ unsafe fn send_parts(
     flags: c_int,
     plain: impl FnOnce() -> ssize_t,
 ) -> ssize_t {
-    // SAFETY: the caller's list has `count` valid parts. `IoSlice` has the layout of `iovec`, but may not be null.
+    // SAFETY: the caller's parts are valid. `IoSlice` has the layout of `iovec`, but may not be null.
     unsafe {
-        if parts.is_null() || count > MAX_PARTS {
-            return plain();
-        } else if from_raw_parts(parts, count).iter().all(|part| !part.iov_base.is_null()) {
-            return stream::send(fd, from_raw_parts(parts.cast::<IoSlice<'_>>(), count), flags, plain);
+        let (parts, is_sound) =
+            (list(parts, count), |part: &iovec| !part.iov_base.is_null() && part.iov_len <= MAX_BYTES);
+        if parts.iter().all(is_sound) {
+            return stream::send(fd, from_raw_parts(parts.as_ptr().cast(), parts.len()), flags, true, plain);
         }
-        let present = from_raw_parts(parts, count).iter().filter(|part| !part.iov_base.is_null());
-        let present: Vec<_> = present.map(|it| IoSlice::new(from_raw_parts(it.iov_base.cast(), it.iov_len))).collect();
-        stream::send(fd, &present, flags, plain)
+        // The kernel is to judge these; MEAD only needs to see how they begin.
+        let first = parts.iter().find(|part| part.iov_len > 0).filter(|part| !part.iov_base.is_null());
+        let first = first.map_or(&[][..], |it| from_raw_parts(it.iov_base.cast(), it.iov_len.min(MAX_BYTES)));
+        stream::send(fd, &[IoSlice::new(first)], flags, false, plain)
     }
 }
 
@@ -37,18 +46,15 @@ unsafe fn receive_parts(
     flags: c_int,
     plain: impl Fn() -> ssize_t,
 ) -> ssize_t {
-    // SAFETY: the caller's list has `count` valid parts.
+    // SAFETY: the caller's parts are valid to write.
     unsafe {
-        let parts = if parts.is_null() || count > MAX_PARTS { &[] } else { from_raw_parts(parts, count) };
-        let Some(first) = parts.iter().find(|part| part.iov_len > 0).filter(|part| !part.iov_base.is_null()) else {
-            return plain();
-        };
-        stream::receive(
-            fd,
-            &mut [IoSliceMut::new(from_raw_parts_mut(first.iov_base.cast(), first.iov_len))],
-            flags,
-            plain,
-        )
+        match list(parts, count).iter().find(|part| part.iov_len > 0).filter(|part| !part.iov_base.is_null()) {
+            Some(first) => {
+                let room = slice_from_raw_parts_mut(first.iov_base.cast(), first.iov_len.min(MAX_BYTES));
+                stream::receive(fd, room, flags, plain)
+            }
+            None => plain(),
+        }
     }
 }
 
@@ -67,12 +73,20 @@ unsafe fn read_known(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
     unsafe {
         match table::kind(fd) {
             Kind::Socket => receive_parts(fd, &part(buffer, size), 1, 0, || real::read(fd, buffer, size)),
-            Kind::Random if !buffer.is_null() && moment::fill(from_raw_parts_mut(buffer.cast(), size)) => {
+            Kind::Random
+                if !buffer.is_null() && size <= MAX_BYTES && moment::fill(from_raw_parts_mut(buffer.cast(), size)) =>
+            {
                 size as ssize_t
             }
             _ => real::read(fd, buffer, size),
         }
     }
+}
+
+#[inline(never)]
+unsafe fn write_socket(fd: c_int, buffer: *const c_void, size: size_t) -> ssize_t {
+    // SAFETY: the caller's buffer has `size` bytes.
+    unsafe { send_parts(fd, &part(buffer, size), 1, 0, || real::write(fd, buffer, size)) }
 }
 
 unsafe fn check_size(size: size_t, room: size_t) {
@@ -84,7 +98,10 @@ unsafe fn check_size(size: size_t, room: size_t) {
 
 hooks! {
     fn read(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
-        if table::kind(fd) == Kind::Other { real::read(fd, buffer, size) } else { read_known(fd, buffer, size) }
+        match table::kind(fd) {
+            Kind::Socket | Kind::Random => read_known(fd, buffer, size),
+            _ => real::read(fd, buffer, size),
+        }
     }
 
     fn __read_chk(fd: c_int, buffer: *mut c_void, size: size_t, room: size_t) -> ssize_t {
@@ -112,7 +129,8 @@ hooks! {
         if !is_socket(fd) {
             return real::recvfrom(fd, buffer, size, flags, from, length);
         }
-        let count = recv(fd, buffer, size, flags);
+        let plain = || real::recvfrom(fd, buffer, size, flags, null_mut(), null_mut());
+        let count = receive_parts(fd, &part(buffer, size), 1, flags, plain);
         if count >= 0 && !from.is_null() && !length.is_null() {
             *length = 0;
         }
@@ -137,8 +155,7 @@ hooks! {
     }
 
     fn write(fd: c_int, buffer: *const c_void, size: size_t) -> ssize_t {
-        let plain = || real::write(fd, buffer, size);
-        if is_socket(fd) { send_parts(fd, &part(buffer, size), 1, 0, plain) } else { plain() }
+        if is_socket(fd) { write_socket(fd, buffer, size) } else { real::write(fd, buffer, size) }
     }
 
     fn writev(fd: c_int, parts: *const iovec, count: c_int) -> ssize_t {
@@ -153,14 +170,17 @@ hooks! {
 
     /// TCP ignores the address, where a socket pair would refuse it.
     fn sendto(fd: c_int, buffer: *const c_void, size: size_t, flags: c_int, to: *const sockaddr, length: socklen_t) -> ssize_t {
-        if is_socket(fd) { send(fd, buffer, size, flags) } else { real::sendto(fd, buffer, size, flags, to, length) }
+        if !is_socket(fd) || flags & libc::MSG_FASTOPEN != 0 {
+            return real::sendto(fd, buffer, size, flags, to, length);
+        }
+        send_parts(fd, &part(buffer, size), 1, flags, || real::sendto(fd, buffer, size, flags, null(), 0))
     }
 
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
         if !is_socket(fd) || message.is_null() {
             return real::sendmsg(fd, message, flags);
         }
-        let message = msghdr { msg_name: std::ptr::null_mut(), msg_namelen: 0, ..*message };
+        let message = msghdr { msg_name: null_mut(), msg_namelen: 0, ..*message };
         send_parts(fd, message.msg_iov, message.msg_iovlen, flags, || real::sendmsg(fd, &message, flags))
     }
 }
@@ -174,7 +194,7 @@ macro_rules! unseen {
         }
         hooks! {$(
             fn $name($($arg: $type),*) -> $result {
-                $(stream::go_plain($fd);)*
+                $(stream::go_unseen($fd);)*
                 next::$name($($arg),*)
             }
         )*}

@@ -1,9 +1,9 @@
 //! Waiting: a thread on a held clock must see time pass, and its deadlines must be turned into real ones.
 
-use super::clock::to_timespec;
+use super::clock::{duration, to_timespec};
 use super::{hooks, report};
 use crate::guard::inside;
-use crate::{capture, moment, process, real, stream, swap};
+use crate::{listeners, moment, process, real, stream, swap};
 use libc::{
     c_int, c_uint, c_void, clockid_t, epoll_event, fd_set, itimerspec, nfds_t, pollfd, sigset_t, size_t, timespec,
     timeval,
@@ -18,7 +18,7 @@ pub fn before_waiting(is_watched: impl Fn(c_int) -> bool, only_reads: bool) {
         moment::release_if_replied();
     }
     if process::is_heir() && process::is_owner() {
-        inside(|| capture::inherit_listeners(is_watched).map_err(|error| report(&error)));
+        inside(|| listeners::inherit(is_watched).map_err(|error| report(&error)));
     }
 }
 
@@ -33,11 +33,6 @@ fn timed(result: c_int, timeout: Option<Duration>) -> c_int {
 
 fn millis(timeout: c_int) -> Option<Duration> {
     u64::try_from(timeout).ok().map(Duration::from_millis)
-}
-
-fn duration(time: Option<&timespec>) -> Option<Duration> {
-    let nanos = u32::try_from(time?.tv_nsec).ok().filter(|nanos| *nanos < 1_000_000_000)?;
-    Some(Duration::new(time?.tv_sec.try_into().ok()?, nanos))
 }
 
 unsafe fn before_poll(fds: *const pollfd, count: nfds_t) {
@@ -61,11 +56,6 @@ fn now(clock: clockid_t) -> Option<Duration> {
     (unsafe { real::clock_gettime(clock, &mut now) } == 0).then(|| duration(Some(&now)))?
 }
 
-/// A deadline on a monotonic clock tells what was asked for only to within the time since it was worked out.
-fn rounded_up(time: Duration) -> Duration {
-    Duration::from_millis(u64::try_from(time.as_micros().div_ceil(1000)).unwrap_or(u64::MAX))
-}
-
 /// The real deadline for one on the held clock, and how long it is until then.
 fn translate(deadline: Option<&timespec>) -> Option<(timespec, Duration)> {
     let (deadline, now) = (duration(deadline).filter(|_| moment::is_shown())?, now(libc::CLOCK_REALTIME)?);
@@ -75,13 +65,26 @@ fn translate(deadline: Option<&timespec>) -> Option<(timespec, Duration)> {
 
 /// `wait` makes the real call; `expired` is what it returns when the deadline has come.
 unsafe fn until(deadline: *const timespec, expired: c_int, wait: impl FnOnce(*const timespec) -> c_int) -> c_int {
+    if !moment::is_shown() {
+        return wait(deadline);
+    }
     // SAFETY: the caller's deadline is null or valid.
-    let Some((real, time)) = translate(unsafe { deadline.as_ref() }) else { return wait(deadline) };
-    let result = wait(&real);
+    let (asked, began) = (unsafe { deadline.as_ref() }, now(libc::CLOCK_MONOTONIC));
+    let translated = translate(asked);
+    let result = wait(translated.as_ref().map_or(deadline, |(real, _)| real));
     if result == expired && (result != -1 || real::errno() == libc::ETIMEDOUT) {
-        moment::pass(time);
+        let is_steady = |(deadline, _): &(Duration, Duration)| Some(*deadline) <= now(libc::CLOCK_MONOTONIC);
+        match (translated, duration(asked).zip(began).filter(is_steady)) {
+            (Some((_, time)), _) => moment::pass(time),
+            (_, Some((deadline, began))) => moment::pass_until(deadline, began),
+            _ => {}
+        }
     }
     result
+}
+
+fn before_epoll(epoll: c_int) {
+    before_waiting(|fd| swap::watched_by(epoll).iter().any(|(watched, _)| *watched == fd), true);
 }
 
 hooks! {
@@ -123,11 +126,12 @@ hooks! {
     }
 
     fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int {
-        epoll_pwait(epoll, events, most, timeout, std::ptr::null())
+        before_epoll(epoll);
+        timed(real::epoll_wait(epoll, events, most, timeout), millis(timeout))
     }
 
     fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int {
-        before_waiting(|fd| swap::watched_by(epoll).iter().any(|(watched, _)| *watched == fd), true);
+        before_epoll(epoll);
         timed(real::epoll_pwait(epoll, events, most, timeout, mask), millis(timeout))
     }
 
@@ -138,14 +142,7 @@ hooks! {
 
     fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
         let (asked, sleep) = (duration(time.as_ref()), |time| real::clock_nanosleep(clock, flags, time, left));
-        match (flags & libc::TIMER_ABSTIME, clock) {
-            (0, _) => timed(sleep(time), asked),
-            (_, libc::CLOCK_REALTIME) => until(time, 0, sleep),
-            _ => {
-                let left = asked.filter(|_| moment::is_shown()).and_then(|deadline| Some(deadline.saturating_sub(now(clock)?)));
-                timed(sleep(time), left.map(rounded_up))
-            }
-        }
+        if flags & libc::TIMER_ABSTIME == 0 { timed(sleep(time), asked) } else { until(time, 0, sleep) }
     }
 
     fn usleep(micros: c_uint) -> c_int {
