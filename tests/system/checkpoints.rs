@@ -125,18 +125,20 @@ fn memory_and_disk_stay_flat() {
     let lab = Lab::new();
     let counter = lab.counter("counter", &[], "state = 'checkpointable'\ncheckpoint.every = 1000");
     let replicas = counter.start_replicas(2);
-    let after_a_batch = || {
-        counter.try_call(Route::Library, &["load", "a", "--calls", "10000"]).success();
-        let files = paths::files_in(&lab.path("data"));
-        let disk: u64 = files.iter().filter_map(|file| Some(file.metadata().ok()?.blocks() * 512)).sum();
-        (replicas.iter().map(|replica| private_memory(replica.pid)).max().unwrap(), disk)
+    let disk = || -> u64 {
+        paths::files_in(&lab.path("data")).iter().filter_map(|file| Some(file.metadata().ok()?.blocks() * 512)).sum()
     };
-    let (first_memory, _) = after_a_batch();
+    let memory_after_a_batch = || {
+        counter.try_call(Route::Library, &["load", "a", "--calls", "10000"]).success();
+        // Less than the log of one batch, which a replica that lags still holds for a moment.
+        wait_until("the log to be deleted", || disk() < 2 << 20);
+        replicas.iter().map(|replica| private_memory(replica.pid)).max().unwrap()
+    };
+    let first = memory_after_a_batch();
     for batch in 1..calls / 10_000 {
-        let (memory, disk) = after_a_batch();
-        assert!(memory < first_memory + (2 << 20), "memory went from {first_memory} to {memory} in batch {batch}");
-        // Less than one copy's log of the shortest run would take.
-        assert!(disk < 5 << 20, "the files take {disk} bytes in batch {batch}");
+        let memory = memory_after_a_batch();
+        // The heap keeps the size of the longest queue that a replica has had, which is a few megabytes.
+        assert!(memory < first + (6 << 20), "memory went from {first} to {memory} bytes in batch {batch}");
     }
     assert_eq!(counter.wire().get("total"), calls as i64);
 }

@@ -47,7 +47,8 @@ fn a_rising_number_of_clients_moves_a_service_through_its_profile() {
         assert_eq!((&plan[step]["style"], &plan[step]["replicas"]), (&style.into(), &replicas.into()));
         loads.push(Load::start(&counter, &mut counter.client(Route::Library, &["load", "a", "--rate", "200"])));
         let status = counter.await_status(style, |status| status.style == style && status.is_ready(replicas));
-        assert_contains(&status.decisions.last().unwrap().reason, "client");
+        let decision = status.decisions.iter().rfind(|decision| !decision.change.starts_with("contract")).unwrap();
+        assert_contains(&decision.reason, "client");
     }
     let rounds: u64 = loads.iter().map(Load::finish).sum();
     assert_eq!(counter.wire().get("total"), rounds as i64);
