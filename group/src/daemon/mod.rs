@@ -5,6 +5,7 @@
 //! leaves with none.
 
 mod assembly;
+mod gather;
 pub mod link;
 mod outbound;
 mod roster;
@@ -16,6 +17,7 @@ use crate::bell::{BellOf, Places};
 use crate::frame::Codec;
 use crate::{Bell, Engine, Error, Event, Hint, MemberId, Options, Wake};
 use bytes::Bytes;
+use gather::Gather;
 use link::{Daemon, Link, Room};
 use session::{Session, Settings};
 use signal::Signal;
@@ -59,6 +61,7 @@ struct State {
     /// `Lost` events among them. Until the last is taken, the member cannot know of the session.
     unread_losses: usize,
     patience: Duration,
+    gather: Gather,
     /// Why a send on the host program's thread failed.
     failure: Option<String>,
 }
@@ -96,7 +99,8 @@ impl Shared {
         for _ in 0..BURST {
             let room = link.flush()?;
             let mut state = lock(&self.state);
-            let Some(session) = state.session.as_mut().filter(|_| room == Room::Now) else { return Ok((room, false)) };
+            let may_send = state.gather.release(Instant::now()) && room == Room::Now;
+            let Some(session) = state.session.as_mut().filter(|_| may_send) else { return Ok((room, false)) };
             let before = backlog(session);
             let Some((route, frame)) = session.next_frame() else { return Ok((room, false)) };
             let has_shrunk = backlog(session) < before;
@@ -150,12 +154,12 @@ impl Remote {
         Ok(Self { shared, sends_on_any_thread: D::SENDS_ON_ANY_THREAD, is_joined: false, has_queued: false, ended })
     }
 
-    fn queue(&mut self, add: impl FnOnce(&mut Session)) {
+    fn queue(&mut self, hint: Option<Hint>, add: impl FnOnce(&mut Session)) {
         let mut state = lock(&self.shared.state);
         let is_known = self.is_joined && state.unread_losses == 0;
         if let Some(session) = state.session.as_mut().filter(|_| is_known) {
             add(session);
-            self.has_queued = true;
+            self.has_queued |= !state.gather.note(hint, Instant::now());
         }
     }
 
@@ -173,11 +177,11 @@ impl Remote {
 
 impl Engine for Remote {
     fn publish(&mut self, head: &[u8], body: &Bytes, hint: Option<Hint>) {
-        self.queue(|session| session.outbound.publish(head, body, hint));
+        self.queue(hint, |session| session.outbound.publish(head, body, hint));
     }
 
     fn send(&mut self, to: MemberId, head: &[u8], body: &Bytes, hint: Option<Hint>) {
-        self.queue(|session| session.send(to, head, body, hint));
+        self.queue(hint, |session| session.send(to, head, body, hint));
     }
 
     fn flush(&mut self) {

@@ -44,9 +44,10 @@ impl Signal {
     pub fn wait(&self, other: Option<(RawFd, i16)>, timeout: Option<Duration>) -> bool {
         let mut entries = [(self.event.as_raw_fd(), libc::POLLIN), other.unwrap_or((-1, 0))]
             .map(|(fd, events)| libc::pollfd { fd, events, revents: 0 });
-        let timeout = timeout.map_or(-1, |timeout| timeout.as_micros().div_ceil(1000) as i32);
-        // SAFETY: the array has two entries.
-        unsafe { libc::poll(entries.as_mut_ptr(), 2, timeout) };
+        let timeout = timeout.map(|it| libc::timespec { tv_sec: it.as_secs() as _, tv_nsec: it.subsec_nanos() as _ });
+        let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+        // SAFETY: the array has two entries, and the time-out is null or outlives the call.
+        unsafe { libc::ppoll(entries.as_mut_ptr(), 2, timeout, std::ptr::null()) };
         if entries[0].revents != 0 {
             self.clear();
         }

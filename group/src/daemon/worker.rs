@@ -61,6 +61,7 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
         }
         let (room, has_more) = shared.pump(link)?;
         let is_waiting = shared.is_closing() || lock(&shared.state).session.as_ref().is_some_and(Session::is_waiting);
+        let held = lock(&shared.state).gather.left(Instant::now());
         // Before waking anyone, who would otherwise find the link taken.
         drop(guard);
         if hints.drain(..).filter(|&hint| shared.places.announce(hint)).count() > 0 {
@@ -69,7 +70,7 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
 
         let (events, timeout) = match room {
             Room::Now if has_more => (libc::POLLIN, Some(Duration::ZERO)),
-            Room::Now => (libc::POLLIN, is_waiting.then_some(TICK)),
+            Room::Now => (libc::POLLIN, held.or(is_waiting.then_some(TICK))),
             Room::WhenWritable => (libc::POLLIN | libc::POLLOUT, Some(TICK)),
             Room::Shortly => (libc::POLLIN, Some(SHORTLY)),
         };
