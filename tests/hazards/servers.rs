@@ -65,6 +65,19 @@ fn an_admin_port_that_is_given_back_and_taken_is_reported() {
     }
 }
 
+#[test]
+fn a_servers_call_goes_to_the_address_of_its_last_connect() {
+    let (lab, other_lab, peer) = (Lab::new(), Lab::new(), Hazard::named("peer"));
+    let plain = peer.service(&other_lab);
+    other_lab.spawn(&mut peer.command(&plain, "server", false)).await_output("listening");
+    let port = plain.port.to_string();
+    let hazard = Hazard::named("connect_again").with(&port);
+    let service = hazard.service(&lab);
+    let replicas = service.start_replicas(2);
+    hazard.be_called(&service, true);
+    replicas.iter().for_each(|replica| replica.await_output(verdict(true)));
+}
+
 fn assert_up_reports(lab: &Lab, path: &str, words: &str) {
     lab.service("hazard", &[path, "server", "127.0.0.1", "{port}"], "replicas = 1");
     lab.up().await_output(words);

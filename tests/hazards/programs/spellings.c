@@ -2,6 +2,7 @@
 
 #include "link.h"
 
+#include <netinet/tcp.h>
 #include <sys/mman.h>
 #include <sys/sendfile.h>
 #include <sys/uio.h>
@@ -83,6 +84,7 @@ int main(void) {
         link = establish(socket(address.ss_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
     }
     CHECK(fcntl64(link.fd, F_GETFD) == FD_CLOEXEC && fcntl64(link.fd, F_GETFL) == O_RDWR);
+    CHECK(setsockopt(link.fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) == 0);
     combine(&link, SEEN_WRITES, SEEN_READS);
     combine(&link, WRITES, READS);
     finish(&link);
