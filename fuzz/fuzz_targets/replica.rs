@@ -82,6 +82,7 @@ impl World {
             assumed: None,
             types: Default::default(),
             max_log: None,
+            max_links: 8,
             max_links: 4,
         };
         let mut replica = Replica::new(options, MemoryStore::default(), self.now).unwrap();

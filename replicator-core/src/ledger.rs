@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
 const MAX_DECISIONS: usize = 32;
+const MAX_UNANSWERED: usize = 1024;
 const MAX_SET_ASIDE: usize = 1024;
 const MAX_START_UP_CALLS: usize = 4096;
 const MAX_TARGETS: usize = 4096;
@@ -21,8 +22,8 @@ pub struct Connection {
     pub local: SocketAddr,
     /// The number of its last logged request.
     pub last: u64,
-    /// The highest number whose reply the client has seen.
-    pub answered: u64,
+    /// Logged requests whose replies the client is not known to have seen.
+    pub unanswered: VecDeque<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,6 +43,8 @@ pub struct Ledger {
     pub setting: Setting,
     pub decisions: VecDeque<Decision>,
     pub connections: BTreeMap<ConnId, Connection>,
+    /// The latest requests that were unanswered when their connection closed.
+    pub abandoned: VecDeque<CallId>,
     pub requests: u64,
     /// The time of the last request. It never goes back, whatever the callers' clocks do.
     pub clock: u64,
@@ -86,13 +89,18 @@ impl Ledger {
             }
             Entry::Remark { change, reason, time } => self.record(*time, change.clone(), reason),
             &Entry::Open { conn, caller, peer, local } => {
-                self.connections.insert(conn, Connection { caller, peer, local, last: 0, answered: 0 });
+                self.connections.insert(conn, Connection { caller, peer, local, last: 0, unanswered: VecDeque::new() });
             }
             Entry::Seen { conn, seen } => self.advance(*conn, None, seen),
-            Entry::Close { conn, .. } => drop(self.connections.remove(conn)),
+            &Entry::Close { conn, ref seen } => {
+                self.advance(conn, None, seen);
+                for number in self.connections.remove(&conn).into_iter().flat_map(|connection| connection.unanswered) {
+                    push_bounded(&mut self.abandoned, CallId { conn, number }, MAX_UNANSWERED);
+                }
+            }
             Entry::Refused { id, seen } => self.advance(id.conn, Some(id.number), seen),
             Entry::Full(full) => self.full = *full,
-            Entry::SetAside { id, operation } => {
+            Entry::SetAside { id, operation, .. } => {
                 push_bounded(&mut self.set_aside, (*id, operation.clone()), MAX_SET_ASIDE);
             }
             Entry::Claim { target: Target::Plain(address), .. } if self.targets.len() < MAX_TARGETS => {
@@ -112,8 +120,14 @@ impl Ledger {
 
     fn advance(&mut self, conn: ConnId, number: Option<u64>, seen: &[Seen]) {
         if let Some(connection) = self.connections.get_mut(&conn) {
-            connection.last = number.unwrap_or(connection.last);
-            connection.answered = seen.iter().fold(connection.answered, |most, seen| most.max(seen.number));
+            for seen in seen {
+                let place = connection.unanswered.iter().position(|number| *number == seen.number);
+                place.and_then(|place| connection.unanswered.remove(place));
+            }
+            if let Some(number) = number {
+                connection.last = number;
+                push_bounded(&mut connection.unanswered, number, MAX_UNANSWERED);
+            }
         }
     }
 
@@ -121,9 +135,12 @@ impl Ledger {
         push_bounded(&mut self.decisions, Decision { time, change, reason: reason.to_owned() }, MAX_DECISIONS);
     }
 
-    /// Whether a client is known to have seen the reply to this request or to a later one of its connection.
+    /// Whether a client has seen the reply to this logged request.
     pub fn is_answered(&self, id: CallId) -> bool {
-        self.connections.get(&id.conn).is_some_and(|connection| connection.answered >= id.number)
+        match self.connections.get(&id.conn) {
+            Some(connection) => !connection.unanswered.contains(&id.number),
+            None => !self.abandoned.contains(&id),
+        }
     }
 
     pub fn is_set_aside(&self, id: CallId) -> bool {

@@ -72,6 +72,8 @@ impl Callers {
 }
 
 impl Machine for Callers {
+    const MAX_UNREAD: usize = 1 << 20;
+
     fn set_time(&mut self, now: Now) {
         self.now = now;
     }
@@ -128,7 +130,10 @@ impl Machine for Callers {
                     }
                 }
                 Action::Reset { conn, reason } => {
-                    let Some(key) = self.keys.get(&conn).copied() else { continue };
+                    let Some(key) = self.keys.get(&conn).copied() else {
+                        log::warn!("{}: the last oneway calls of a closed connection may be lost: {reason}", self.name);
+                        continue;
+                    };
                     if let Some(((_, peer), channel)) = self.detach(key).zip(io.remove(key)) {
                         self.complain(format_args!("reset the connection from {peer}: {reason}"));
                         // Without it the connection still ends, only with an end of file in place of a reset.

@@ -127,7 +127,7 @@ impl Connection {
         }
     }
 
-    pub fn queue(&mut self, now: Now, message: Message) {
+    pub fn queue(&mut self, now: Now, message: Message, deadline: Option<Duration>) {
         self.contexts.learn(&message);
         if !self.is_waiting() {
             (self.active, self.resends) = (now.steady, 0);
@@ -143,7 +143,7 @@ impl Connection {
             sent: None,
             tally,
             voting_since: None,
-            deadline: None,
+            deadline,
             timed_out: false,
         });
     }
@@ -171,7 +171,6 @@ impl Connection {
             if logged {
                 self.last_logged = call.number;
             }
-            call.deadline = here.deadlines.of(operation).filter(|_| is_request);
             call.sent = Some((packet.clone(), logged));
             actions.push_back(Action::Publish { packet, call: Some(id) });
         }
@@ -210,10 +209,15 @@ impl Connection {
         actions.push_back(Action::Publish { packet: Entry::Seen { conn: self.conn, seen }.encode(), call: None });
     }
 
-    pub fn close(self, actions: &mut Actions) {
-        for (key, request) in self.callbacks {
+    /// The client will not answer them.
+    pub fn fail_callbacks(&mut self, actions: &mut Actions) {
+        for (key, request) in self.callbacks.drain(..) {
             answer(key, Message::exception_for(&request, "COMM_FAILURE", Completion::Maybe).into_bytes(), actions);
         }
+    }
+
+    pub fn close(mut self, actions: &mut Actions) {
+        self.fail_callbacks(actions);
         let packet = Entry::Close { conn: self.conn, seen: self.seen_logged }.encode();
         actions.push_back(Action::Publish { packet, call: None });
     }
@@ -223,7 +227,14 @@ impl Connection {
         self.last_callback = self.last_callback.wrapping_add(2);
         let request = request.with_request_id(self.last_callback);
         actions.push_back(Action::Deliver { conn: self.conn, bytes: request.bytes().clone() });
-        if request.expects_reply() { self.callbacks.push((key, request)) } else { answer(key, Bytes::new(), actions) }
+        if request.expects_reply() {
+            self.callbacks.push((key, request))
+        } else {
+            answer(key, Bytes::new(), actions)
+        }
+        if self.closing {
+            self.fail_callbacks(actions);
+        }
     }
 
     pub fn answer_callback(&mut self, reply: &Message, actions: &mut Actions) {

@@ -10,7 +10,7 @@ use crate::wire::{Control, Direct, Entry, Here, Letter, Outcome, Packet, Refusal
 use bytes::Bytes;
 use connection::{Call, Connection, Stage};
 use giop::{Completion, Kind, Message};
-use knobs::{Histogram, Policy};
+use knobs::{Deadlines, Histogram, Policy};
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -33,6 +33,7 @@ pub struct Caller {
     here: Option<Here>,
     has_been_answered: bool,
     recovery_timeout: Duration,
+    deadlines: Deadlines,
     watch: timers::Watch,
     latency: Histogram,
     deadlines_missed: u32,
@@ -49,6 +50,7 @@ impl Caller {
             here: None,
             has_been_answered: false,
             recovery_timeout: policy.recovery_timeout,
+            deadlines: policy.deadlines.clone(),
             watch: timers::Watch::default(),
             latency: Histogram::default(),
             deadlines_missed: 0,
@@ -109,7 +111,8 @@ impl Caller {
         let Some(connection) = self.connections.get_mut(&conn) else { return };
         match message.kind() {
             Kind::Request | Kind::LocateRequest => {
-                connection.queue(now, message);
+                let deadline = self.deadlines.of(message.operation());
+                connection.queue(now, message, deadline);
                 connection.send_queued(self.here.as_ref(), &mut self.actions);
             }
             Kind::Reply => connection.answer_callback(&message, &mut self.actions),
@@ -123,6 +126,7 @@ impl Caller {
     pub fn close(&mut self, conn: ConnId) {
         if let Some(connection) = self.connections.get_mut(&conn) {
             connection.closing = true;
+            connection.fail_callbacks(&mut self.actions);
             if !connection.has_oneways() {
                 self.forget(conn);
             }
@@ -179,7 +183,7 @@ impl Caller {
             return;
         }
         let changed = self.here.as_ref().is_some_and(|old| old.term != here.term);
-        self.recovery_timeout = here.recovery_timeout;
+        (self.recovery_timeout, self.deadlines) = (here.recovery_timeout, here.deadlines.clone());
         if here.state != State::NoQuorum {
             self.here = Some(here);
             if changed {

@@ -133,7 +133,11 @@ impl<S: Store> Replica<S> {
             Phase::Serving => {
                 self.is_me(self.roster.chair().filter(on_host).or(self.roster.seats.iter().find(on_host)))
             }
-            Phase::Electing(_) => true,
+            Phase::Electing(_) => {
+                let mut stayers =
+                    self.roster.seats.iter().filter(on_host).filter(|seat| self.view.contains(seat.member));
+                !self.remembers_roster() || self.is_me(stayers.next())
+            }
             Phase::Offline => self.options.hosts.len() > 1,
             _ => false,
         }

@@ -128,6 +128,11 @@ impl<S: Store> Replica<S> {
         Ok(())
     }
 
+    /// Whether it has come to this election straight from serving.
+    pub(super) fn remembers_roster(&self) -> bool {
+        matches!(self.phase, Phase::Electing(Electing { rank: Some(_), .. }))
+    }
+
     fn view_name(&self) -> u64 {
         self.view.members.iter().fold(0, |name, member| xxh3_64_with_seed(&member.0.to_le_bytes(), name))
     }
@@ -248,6 +253,12 @@ impl<S: Store> Replica<S> {
         }
         if let Some(policy) = install.policy {
             self.adopt_policy(policy, install.birth.is_none(), "the file has changed", install.time);
+        }
+        // A forced history may lack calls that clients have seen answered, so none may go on as if it did not.
+        if self.roster.quorum < majority(self.options.hosts.len()) {
+            for conn in self.history.ledger.connections.keys().copied().collect::<Vec<_>>() {
+                self.log(Entry::Close { conn, seen: Vec::new() });
+            }
         }
         self.begin_serving()?;
         let text = format!("epoch {} begins at entry {}", install.ballot, install.tip.index.next().0);

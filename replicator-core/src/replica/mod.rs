@@ -2,14 +2,16 @@
 //!
 //! - `election` and `transfer` bring a holder into step with the others.
 //! - `sequence` turns records into log entries; `watch` and `steer` keep the group healthy and follow the policy.
-//! - `execute` feeds the log to the ORB, with `snapshot`, `outcall` and `replies` at its side.
+//! - `execute` feeds the log to the ORB, through `run` and `answer`, with `snapshot` and `outcall` at its side.
 
+mod answer;
 mod choice;
 mod describe;
 mod election;
 mod execute;
 mod outcall;
 mod replies;
+mod run;
 mod sequence;
 mod snapshot;
 mod steer;
@@ -49,6 +51,8 @@ pub struct Options {
     pub assumed: Option<Identity>,
     pub types: Types,
     pub max_log: Option<u64>,
+    /// How many connections the ORB is given at a time.
+    pub max_links: usize,
 }
 
 /// The objects that MEAD itself calls, by their keys.

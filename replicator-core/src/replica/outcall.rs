@@ -4,6 +4,7 @@
 //! a replay, looks ahead in the log for the answer, and takes it once a majority holds that too.
 
 use super::replies::corba_time;
+use super::run::{Progress, Run};
 use super::{Action, Line, Replica, Step};
 use crate::ids::{CallId, Cause, Index, Token};
 use crate::roster::Duty;
@@ -16,6 +17,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
+const SLOW_START_UP: Duration = Duration::from_secs(5);
 const LOOK_AHEAD: usize = 8 << 10;
 /// ORBs ask these when they see fit, and asking twice does no harm.
 const HARMLESS: [&[u8]; 3] = [b"_is_a", b"_non_existent", b"_not_existent"];
@@ -30,8 +32,26 @@ struct Pending {
     since: Duration,
     /// The term in which it last published its claim or answer.
     published: Option<(u64, u64)>,
-    is_dialed: bool,
+    /// The term in which it made the call.
+    dialed: Option<(u64, u64)>,
+    /// The ORB no longer waits for it.
+    is_given_up: bool,
     answer: Option<Bytes>,
+}
+
+impl Pending {
+    fn settle(&mut self, reply: Bytes) {
+        if self.answer.is_none() {
+            (self.answer, self.published) = (Some(reply), None);
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Claim {
+    at: Index,
+    by: Token,
+    time: u64,
 }
 
 enum Answer {
@@ -48,14 +68,16 @@ struct Scope {
     cursor: Option<Index>,
     origin: Option<Index>,
     counts: BTreeMap<Bytes, u64>,
-    claims: BTreeMap<OutKey, (Index, Token)>,
+    claims: BTreeMap<OutKey, Claim>,
     answers: BTreeMap<OutKey, (Index, Bytes)>,
 }
 
 impl Scope {
     fn note(&mut self, at: Index, entry: Entry, is_wanted: impl Fn(&OutKey) -> bool) {
         match entry {
-            Entry::Claim { key, by, .. } if is_wanted(&key) => drop(self.claims.entry(key).or_insert((at, by))),
+            Entry::Claim { key, by, time, .. } if is_wanted(&key) => {
+                self.claims.entry(key).or_insert(Claim { at, by, time });
+            }
             Entry::Answer { key, reply } if is_wanted(&key) => drop(self.answers.entry(key).or_insert((at, reply))),
             _ => {}
         }
@@ -74,10 +96,12 @@ impl Outcalls {
         self.pending.iter().any(|pending| pending.key.as_ref().is_some_and(|key| Some(key.cause) == cause))
     }
 
-    pub fn end(&mut self, cause: Option<Cause>) {
+    /// An unlogged request that a client still waits for may run again, and must then find the same answers.
+    pub fn end(&mut self, cause: Option<Cause>, is_wanted: bool) {
         match cause {
-            // It may run again, and must then find the same answers.
-            Some(cause @ Cause::Unlogged(_)) => drop(self.scopes.get_mut(&cause).map(|scope| scope.counts.clear())),
+            Some(cause @ Cause::Unlogged(_)) if is_wanted => {
+                self.scopes.get_mut(&cause).into_iter().for_each(|it| it.counts.clear())
+            }
             Some(cause) => drop(self.scopes.remove(&cause)),
             None => {}
         }
@@ -93,13 +117,12 @@ impl Outcalls {
         }
     }
 
-    pub fn forget(&mut self, cause: Cause) {
-        self.scopes.remove(&cause);
-    }
-
-    pub fn forget_unlogged(&mut self, calls: RangeInclusive<CallId>) {
+    /// Nobody will ask for these unlogged requests again. One that is running still needs its answers.
+    pub fn forget(&mut self, calls: RangeInclusive<CallId>, runs: &[Run]) {
         let causes = Cause::Unlogged(*calls.start())..=Cause::Unlogged(*calls.end());
-        self.scopes.extract_if(causes, |_, _| true).for_each(drop);
+        self.scopes
+            .extract_if(causes, |cause, _| runs.iter().all(|run| run.moment.cause != Some(*cause)))
+            .for_each(drop);
     }
 }
 
@@ -145,7 +168,8 @@ impl<S: Store> Replica<S> {
             request,
             since: self.now.steady,
             published: None,
-            is_dialed: false,
+            dialed: None,
+            is_given_up: false,
             answer: None,
         });
     }
@@ -155,10 +179,22 @@ impl<S: Store> Replica<S> {
         self.outcalls.pending.len()
     }
 
+    /// Whether the thread that starts the server waits for a call.
+    pub fn is_calling_at_start_up(&self) -> bool {
+        self.outcalls.has_pending(Some(Cause::StartUp))
+    }
+
+    /// The ORB has closed one of its own connections, as it does when a call times out.
+    pub fn line_closed(&mut self, line: Line) {
+        for pending in self.outcalls.pending.iter_mut().filter(|it| it.line == line && it.request.expects_reply()) {
+            pending.is_given_up = true;
+        }
+    }
+
     /// The outcome of a `Dial`: a GIOP reply, or nothing for a oneway.
     pub fn dialed(&mut self, ticket: u64, reply: Bytes) {
         if let Some(pending) = self.outcalls.pending.iter_mut().find(|pending| pending.ticket == ticket) {
-            (pending.answer, pending.published) = (Some(reply), None);
+            pending.settle(reply);
         }
     }
 
@@ -172,7 +208,8 @@ impl<S: Store> Replica<S> {
                 self.tell(to, Direct::Holds { host: self.seat.host, tip: self.history.tip });
             }
         }
-        if matches!(key.cause, Cause::Unlogged(id) if self.history.ledger.connections.contains_key(&id.conn)) {
+        let is_open = |id: CallId| self.history.ledger.connections.contains_key(&id.conn);
+        if matches!(key.cause, Cause::Unlogged(id) if is_open(id) || self.outcalls.scopes.contains_key(&key.cause)) {
             self.outcalls.scopes.entry(key.cause).or_default().note(self.history.tip.index, entry, |_| true);
         }
     }
@@ -204,53 +241,87 @@ impl<S: Store> Replica<S> {
     fn pursue(&mut self, place: usize) -> Result<Option<Bytes>, StoreError> {
         let Some(key) = self.outcalls.pending[place].key.clone() else {
             self.dial(place);
-            return Ok(self.outcalls.pending[place].answer.take());
+            let pending = &mut self.outcalls.pending[place];
+            return Ok(pending.answer.take().or(pending.is_given_up.then(Bytes::new)));
         };
         match self.find_answer(&key)? {
             Answer::Final(reply) => return Ok(Some(reply)),
             Answer::Unsafe => return Ok(None),
             Answer::None => {}
         }
-        let (claimed_at, claimant) =
-            self.outcalls.scopes.get(&key.cause).and_then(|scope| scope.claims.get(&key)).copied().unzip();
-        // A leader that hangs is found out only when its peers finish the request, so in the end they call without it.
-        let is_late = self.now.since(self.outcalls.pending[place].since) >= self.fault_timeout();
-        let stands_in = is_late && self.is_ready() && self.is_executing();
-        let (term, is_acting) = (Some(self.term()), stands_in || self.is_me(self.roster.acting()));
-        let is_abandoned = claimant.is_some_and(|by| self.roster.seats.iter().all(|seat| seat.token != by));
-        let never_made = claimant.is_none() && self.was_never_made(&key, self.outcalls.pending[place].since);
-        let pending = &mut self.outcalls.pending[place];
-        let is_repeatable = matches!(pending.target, Target::Service(_)) || HARMLESS.contains(&&key.operation[..]);
-        let is_mine = claimant == Some(self.seat.token) || is_abandoned && is_acting && is_repeatable;
-        let is_unreachable =
-            matches!(pending.target, Target::Client(conn) if !self.history.ledger.connections.contains_key(&conn));
-        if never_made && HARMLESS.contains(&&key.operation[..]) {
+        let claim = self.outcalls.scopes.get(&key.cause).and_then(|scope| scope.claims.get(&key)).copied();
+        if claim.is_none() && self.was_never_made(&key, self.outcalls.pending[place].since) {
+            let pending = &mut self.outcalls.pending[place];
+            if !HARMLESS.contains(&&key.operation[..]) {
+                return Ok(Some(failure(&pending.request, "TRANSIENT", Completion::No)));
+            }
             pending.key = None;
             return self.pursue(place);
-        } else if never_made {
-            return Ok(Some(failure(&pending.request, "TRANSIENT", Completion::No)));
-        } else if is_acting && pending.answer.is_none() && (is_abandoned && !is_mine || is_unreachable) {
-            (pending.answer, pending.published) =
-                (Some(failure(&pending.request, "COMM_FAILURE", Completion::Maybe)), None);
         }
-        if pending.published != term {
-            let entry = match pending.answer.clone() {
-                Some(reply) => Some(Entry::Answer { key, reply }),
-                None => (is_acting && claimant.is_none()).then_some(Entry::Claim {
-                    key,
-                    by: self.seat.token,
-                    target: pending.target,
-                }),
-            };
-            if let Some(entry) = entry {
-                pending.published = term;
-                self.act(Action::Publish(entry.encode()));
-            }
+        let (term, waited) = (Some(self.term()), self.now.since(self.outcalls.pending[place].since));
+        if key.cause == Cause::StartUp && waited >= SLOW_START_UP && self.executor.objects.is_none() {
+            let operation = key.operation.escape_ascii();
+            self.announce(format!(
+                "start-up waits for '{operation}', and no request is served before it ends, not even a call back"
+            ));
         }
-        if is_mine && self.is_safe(claimed_at.unwrap_or_default())? {
+        // A leader that hangs is found out only when its peers finish the request, so in the end they call without it.
+        let stands_in = waited >= self.fault_timeout() && self.is_ready() && self.is_executing();
+        let is_acting = stands_in || self.is_me(self.roster.acting());
+        let is_own = claim.is_some_and(|claim| claim.by == self.seat.token);
+        let is_orphan = claim.is_some_and(|claim| !self.is_seated(claim.by));
+        let takes_over = is_orphan && is_acting && claim.is_some_and(|claim| self.may_repeat(place, &key, claim));
+        let exception = self.why_no_reply_comes(place, &key).or((is_orphan && !takes_over).then_some("COMM_FAILURE"));
+        let pending = &mut self.outcalls.pending[place];
+        if let Some(exception) = exception.filter(|_| is_acting || is_own) {
+            pending.settle(failure(&pending.request, exception, Completion::Maybe));
+        }
+        let entry = match pending.answer.clone() {
+            _ if pending.published == term => None,
+            Some(reply) => Some(Entry::Answer { key, reply }),
+            None => (is_acting && claim.is_none()).then_some(Entry::Claim {
+                key,
+                by: self.seat.token,
+                target: pending.target,
+                time: self.now.wall,
+            }),
+        };
+        if let Some(entry) = entry {
+            pending.published = term;
+            self.act(Action::Publish(entry.encode()));
+        }
+        if let Some(claim) = claim.filter(|_| is_own || takes_over)
+            && self.is_safe(claim.at)?
+        {
             self.dial(place);
         }
         Ok(None)
+    }
+
+    /// Another service drops a repeated call only for as long as it keeps the reply.
+    fn may_repeat(&self, place: usize, key: &OutKey, claim: Claim) -> bool {
+        let (pending, age) =
+            (&self.outcalls.pending[place], Duration::from_nanos(self.now.wall.saturating_sub(claim.time)));
+        let is_in_time = age < self.history.ledger.policy.recovery_timeout || pending.dialed.is_some();
+        matches!(pending.target, Target::Service(_)) && is_in_time || HARMLESS.contains(&&key.operation[..])
+    }
+
+    fn why_no_reply_comes(&self, place: usize, key: &OutKey) -> Option<&'static str> {
+        let (pending, ledger) = (&self.outcalls.pending[place], &self.history.ledger);
+        let has_replied =
+            |run: &Run| run.moment.cause == Some(key.cause) && matches!(run.progress, Progress::Replied(_));
+        let is_overdue = self.now.since(pending.since) >= ledger.policy.recovery_timeout;
+        match pending.target {
+            _ if pending.is_given_up || is_overdue && self.executor.runs.iter().any(has_replied) => Some("TIMEOUT"),
+            // The call or its answer may have been lost with the last epoch, and neither is sent twice.
+            Target::Client(conn)
+                if !ledger.connections.contains_key(&conn)
+                    || pending.dialed.is_some_and(|(epoch, _)| epoch != self.term().0) =>
+            {
+                Some("COMM_FAILURE")
+            }
+            _ => None,
+        }
     }
 
     /// Whether the original execution is known to have ended without this call.
@@ -303,10 +374,12 @@ impl<S: Store> Replica<S> {
     }
 
     fn dial(&mut self, place: usize) {
+        let term = self.term();
         let pending = &mut self.outcalls.pending[place];
-        if pending.answer.is_some() || std::mem::replace(&mut pending.is_dialed, true) {
+        if pending.answer.is_some() || pending.dialed.is_some() {
             return;
         }
+        pending.dialed = Some(term);
         let (ticket, line, target, mut request) =
             (pending.ticket, pending.line, pending.target, pending.request.clone());
         let ledger = &self.history.ledger;

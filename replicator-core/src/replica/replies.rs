@@ -1,7 +1,7 @@
 //! Replies that may be asked for again.
 
 use crate::ids::{CallId, ConnId};
-use crate::wire::Outcome;
+use crate::wire::{Outcome, Refusal};
 use bytes::Bytes;
 use giop::{FtRequest, Message, context};
 use serde::{Deserialize, Serialize};
@@ -23,6 +23,12 @@ pub struct Kept {
     /// Which request of the service it answers, counted from 1.
     pub ordinal: u64,
     pub operation: String,
+}
+
+impl Kept {
+    pub fn refusal(refusal: Refusal) -> Self {
+        Self { outcome: Outcome::Refused(refusal), digest: 0, ordinal: 0, operation: String::new() }
+    }
 }
 
 /// FT-CORBA's name for a request, which a client keeps when it tries again over another connection.
@@ -61,10 +67,13 @@ impl Replies {
         self.retries.get(key)
     }
 
-    pub fn keep_for_retry(&mut self, key: RetryKey, expires: u64, reply: Bytes, clock: u64) {
-        while let Some((oldest, _)) = self.retry_order.pop_front_if(|(_, expires)| {
+    /// False if that has pushed out one that was still to be kept.
+    pub fn keep_for_retry(&mut self, key: RetryKey, expires: u64, reply: Bytes, clock: u64) -> bool {
+        let mut had_room = true;
+        while let Some((oldest, until)) = self.retry_order.pop_front_if(|(_, expires)| {
             *expires < corba_time(clock) || self.retries.len() >= MAX_RETRIES || self.retry_bytes > MAX_RETRY_BYTES
         }) {
+            had_room &= until < corba_time(clock);
             self.retry_bytes -= self.retries.remove(&oldest).map_or(0, |reply| reply.len() + oldest.0.len());
         }
         if !self.retries.contains_key(&key) {
@@ -72,5 +81,6 @@ impl Replies {
             self.retries.insert(key.clone(), reply);
             self.retry_order.push_back((key, expires));
         }
+        had_room
     }
 }

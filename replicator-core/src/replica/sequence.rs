@@ -131,7 +131,9 @@ impl<S: Store> Replica<S> {
             Entry::Open { conn, .. } => !ledger.connections.contains_key(conn),
             Entry::Seen { conn, .. } | Entry::Close { conn, .. } => ledger.connections.contains_key(conn),
             Entry::Full(full) => seated && *full != ledger.full,
-            Entry::SetAside { id, .. } => seated && !ledger.is_answered(*id) && !ledger.is_set_aside(*id),
+            Entry::SetAside { id, logged, .. } => {
+                seated && !(*logged && ledger.is_answered(*id)) && !ledger.is_set_aside(*id)
+            }
             Entry::Claim { .. } => seated,
             Entry::Answer { .. } => true,
             // Holders make the other kinds themselves.
@@ -149,7 +151,7 @@ impl<S: Store> Replica<S> {
             }
             Entry::Seen { conn, seen } => self.executor.stop_waiting(conn, &seen),
             Entry::Close { conn, .. } => self.forget_connection(conn),
-            Entry::SetAside { id, operation } if is_news => return self.set_aside(id, &operation),
+            Entry::SetAside { id, operation, .. } if is_news => return self.set_aside(id, &operation),
             Entry::Claim { .. } | Entry::Answer { .. } if is_news => self.note_outcall(*entry),
             _ => {}
         }

@@ -1,6 +1,6 @@
 //! Taking, storing and loading checkpoints, and the other calls that MEAD makes to its own server.
 
-use super::execute::{Purpose, Run};
+use super::run::{Purpose, Run};
 use super::{Action, Exit, Moment, Replica, Step};
 use crate::checkpoint::Checkpoint;
 use crate::ids::{ConnId, Index, Member, Now, Tip};
@@ -352,7 +352,18 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn mind_chores(&mut self) -> Step {
-        let fault_timeout = self.fault_timeout();
+        let (fault_timeout, ledger) = (self.fault_timeout(), &self.history.ledger);
+        let is_overdue =
+            self.now.since(self.snapshots.last) > (ledger.setting.checkpoint_interval * 10).max(MAX_HELD / 6);
+        if is_overdue
+            && self.snapshots.has_news
+            && ledger.policy.state == StateSource::Checkpointable
+            && self.is_leader()
+            && let Some(run) = self.executor.runs.iter().find(|run| !run.alone && run.index().is_some())
+        {
+            let operation = run.message.operation().escape_ascii();
+            self.announce(format!("no checkpoint can be taken while '{operation}' is under way; if it changes no state, list it under 'read_only'"));
+        }
         // The primary may be unable to take its last checkpoint, and the log serves as well.
         self.snapshots.switch.take_if(|(_, since)| self.now.since(*since) >= fault_timeout);
         let runs = &mut self.executor.runs;

@@ -36,6 +36,7 @@ pub struct Watch {
     pub marks: u64,
     pub failed_fetches: u32,
     beaten: Duration,
+    counted: Duration,
     orphans: BTreeMap<Token, Duration>,
     swept: Duration,
     /// How far a peer had come, and when.
@@ -114,9 +115,11 @@ impl<S: Store> Replica<S> {
         if self.seat.duty == Duty::Joining && self.roster.leader().is_some_and(|leader| leader.member == from) {
             self.take_batch(self.executor.batch.unwrap_or(beat.finished));
         }
-        if from != self.view.me {
+        // After a stall of the engine its own beats come back in a burst, which says nothing about the others.
+        if from != self.view.me || self.now.since(self.watch.counted) < self.beat_interval() / 2 {
             return;
         }
+        self.watch.counted = self.now.steady;
         let timeout = self.fault_timeout();
         self.watch.peers.retain(|member, _| self.roster.seat(*member).is_some());
         for member in self.roster.seats.iter().map(|seat| seat.member).filter(|it| *it != from).collect::<Vec<_>>() {

@@ -14,6 +14,8 @@ pub enum Violation {
     WrongValue(Op),
     Disagree(String),
     ClientError(String),
+    /// A healthy replica was removed.
+    Wronged(String),
     Stuck(String),
 }
 

@@ -12,7 +12,12 @@ impl World {
         // With no disk, or with a liar about, the service claims to bear only one fault at a time.
         let may_harm = is_whole || self.policy.durability != Durability::Memory && !self.has_liars;
         let victim = self.random.usize(..self.holders.len().max(1));
-        match self.random.u8(..12) {
+        match self.random.u8(..13) {
+            12 => {
+                self.stalled_until =
+                    self.now.steady + self.policy.setting.fault_timeout.mul_f32(2.0 * self.random.f32());
+                self.tell(format_args!("the engine stalls until {:?}", self.stalled_until));
+            }
             0..=2 if !self.has_liars => {
                 let style = STYLES[self.random.usize(..STYLES.len())];
                 self.command(Command::Set(vec![format!("style={style}")]));

@@ -46,6 +46,8 @@ pub struct World {
     pub to_start: Vec<(Duration, usize, bool)>,
     /// Whether replicas may lie, which only voting can mask.
     pub has_liars: bool,
+    /// The engine delivers nothing before this, and reports no view.
+    pub stalled_until: Duration,
     disks: Vec<Rc<RefCell<Disk>>>,
     flaw: Option<Flaw>,
     last_op: u64,
@@ -105,6 +107,7 @@ impl World {
                 .map(|(host, it)| (Duration::from_millis(random.u64(..30)), host, it))
                 .collect(),
             has_liars,
+            stalled_until: Duration::ZERO,
             disks: (0..hosts).map(|_| Rc::default()).collect(),
             random,
             flaw,
@@ -144,6 +147,7 @@ impl World {
             assumed: None,
             types: giop::Types::default(),
             max_log: None,
+            max_links: self.random.usize(2..8),
         };
         let store = SimStore::open(&self.disks[host], self.policy.durability == Durability::Memory);
         let mut replica = Replica::new(options, store, self.now).unwrap();
@@ -229,11 +233,20 @@ impl World {
         for (_, host, witness) in self.to_start.extract_if(.., |(when, ..)| *when <= now.steady).collect::<Vec<_>>() {
             self.start_holder(host, witness);
         }
-        self.network.step();
+        if now.steady >= self.stalled_until {
+            self.network.step();
+        }
         while self.network.next(self.operator).is_some() {}
         for place in (0..self.holders.len()).rev() {
             match (now.steady >= self.holders[place].stopped_until).then(|| self.step_holder(place)).flatten() {
                 Some(Exit::Refused(why)) => return Err(Violation::Disagree(why)),
+                Some(Exit::Rebuild(why))
+                    if why.contains("silent")
+                        && self.disks.len() == 1
+                        && self.holders[place].stopped_until.is_zero() =>
+                {
+                    return Err(Violation::Wronged(why));
+                }
                 Some(exit) => self.kill(place, &exit.to_string()),
                 None => {}
             }

@@ -69,6 +69,7 @@ pub enum Entry {
     Full(bool),
     SetAside {
         id: CallId,
+        logged: bool,
         operation: String,
     },
     /// One replica undertakes an outgoing call. The first claim counts.
@@ -76,6 +77,7 @@ pub enum Entry {
         key: OutKey,
         by: Token,
         target: Target,
+        time: u64,
     },
     /// The reply to an outgoing call, empty for a oneway. The first answer counts.
     Answer {

@@ -10,20 +10,28 @@ use replicator_core::wire::{Contexts, Target};
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 const CONNECT: Duration = Duration::from_secs(10);
+/// How often a thread that waits for a reply looks whether anyone still wants it.
+const LOOK_UP: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(20);
 /// A server may close a connection just as a request is on its way, but not again and again.
 const MAX_REFUSALS: u32 = 3;
 
 /// Its thread ends when this is dropped and the calls at hand are made.
-pub struct Dialer(Sender<(u64, Message, Duration)>);
+pub struct Dialer {
+    calls: Sender<(u64, Message, Duration)>,
+    _is_wanted: Arc<()>,
+}
 
 struct Wire {
     address: SocketAddr,
     limit: usize,
     contexts: Contexts,
+    /// Gone once the ORB has closed its connection.
+    is_wanted: Weak<()>,
     open: Option<(Kept<TcpStream>, Framer)>,
 }
 
@@ -58,6 +66,7 @@ impl Wire {
     fn connect(&self) -> io::Result<(Kept<TcpStream>, Framer)> {
         let stream = TcpStream::connect_timeout(&self.address, CONNECT)?;
         stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(LOOK_UP))?;
         socket2::SockRef::from(&stream).set_keepalive(true)?;
         Ok((Kept::new(stream), Framer::new(self.limit)))
     }
@@ -85,6 +94,7 @@ impl Wire {
                 None => match stream.read(&mut buffer) {
                     Ok(count @ 1..) => framer.push(&buffer[..count]),
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                    Err(error) if error.kind() == ErrorKind::WouldBlock && self.is_wanted.strong_count() > 0 => {}
                     _ => return Err(Failure::Unknown),
                 },
             }
@@ -107,7 +117,7 @@ impl Holder {
             None => self.start_dialer(address),
         };
         let unmade = Message::exception_for(&request, "NO_RESOURCES", Completion::No).into_bytes();
-        match dialer.ok().filter(|dialer| dialer.0.send((ticket, request, patience)).is_ok()) {
+        match dialer.ok().filter(|dialer| dialer.calls.send((ticket, request, patience)).is_ok()) {
             Some(dialer) if self.purposes.contains_key(&crate::hub::Key(line.0)) => {
                 drop(self.dialers.insert(line.0, dialer))
             }
@@ -117,15 +127,18 @@ impl Holder {
     }
 
     fn start_dialer(&self, address: SocketAddr) -> io::Result<Dialer> {
-        let (sender, calls) = channel();
+        let ((sender, calls), is_wanted) = (channel(), Arc::new(()));
         let limit = self.place.service.limits.max_message as usize;
-        let (hub, mut wire) = (self.hub.clone(), Wire { address, limit, contexts: Contexts::default(), open: None });
+        let (hub, mut wire) = (
+            self.hub.clone(),
+            Wire { address, limit, contexts: Contexts::default(), open: None, is_wanted: Arc::downgrade(&is_wanted) },
+        );
         group::thread::spawn("dial", 512 << 10, move || {
             for (ticket, request, patience) in calls {
                 let reply = wire.call(&request, patience);
                 hub.upgrade().and_then(|hub| hub.drive(|holder, _| holder.replica.dialed(ticket, reply)));
             }
         })?;
-        Ok(Dialer(sender))
+        Ok(Dialer { calls: sender, _is_wanted: is_wanted })
     }
 }

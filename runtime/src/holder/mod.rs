@@ -26,6 +26,7 @@ use std::time::Duration;
 
 /// Actions carried out before the engine is looked at again.
 const TURN: usize = 256;
+const MAX_LINKS: u64 = 4096;
 
 /// What a channel to the application is for.
 enum Purpose {
@@ -75,6 +76,7 @@ impl Holder {
             assumed,
             types: if is_witness { Default::default() } else { place.load_types()? },
             max_log: place.service.limits.max_log,
+            max_links: max_links()?,
         };
         let place = Arc::new(place.clone());
         let holder = Self {
@@ -168,6 +170,12 @@ impl Holder {
     }
 }
 
+/// Each connection costs the server two descriptors, and often a thread. Some are left for those that it is closing.
+fn max_links() -> Result<usize, Error> {
+    let (descriptors, _) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
+    Ok((descriptors.saturating_sub(128) / 3).clamp(8, MAX_LINKS) as usize)
+}
+
 /// The server's own exit handlers could answer clients or write files from a state that must not count.
 fn end_process(code: i32) -> ! {
     // SAFETY: `_exit` has no preconditions.
@@ -216,13 +224,12 @@ impl Machine for Holder {
                 self.replica.outgoing(Line(key.0), Target::Client(conn), cause, message);
             }
             Some(&Purpose::Served(conn)) => {
-                self.replica.orb_message(conn, message);
-                if !self.replica.is_busy() {
-                    self.attended = None;
-                    if let Some(app) = &mut self.app {
-                        app.attempts.begin(self.replica.running_call());
-                    }
+                // The close that follows such a message must not count against the next connection.
+                if matches!(message.kind(), giop::Kind::CloseConnection | giop::Kind::MessageError) {
+                    self.purposes.remove(&key);
                 }
+                self.replica.orb_message(conn, message);
+                self.attended.take_if(|_| !self.replica.is_busy());
             }
             Some(&Purpose::Outgoing { target, cause: noted }) => {
                 self.attended = None;
@@ -241,7 +248,10 @@ impl Machine for Holder {
                 self.served.remove(&conn);
                 self.replica.orb_closed(conn, matches!(ending, Ending::Closed { unread: true }));
             }
-            _ => drop(self.dialers.remove(&key.0)),
+            _ => {
+                self.dialers.remove(&key.0);
+                self.replica.line_closed(Line(key.0));
+            }
         }
     }
 
@@ -253,6 +263,9 @@ impl Machine for Holder {
         {
             is_notable |= !matches!(action, Action::Execute { .. } | Action::Send { call: Some(_), .. });
             self.carry_out(io, action);
+        }
+        if let Some(app) = &mut self.app {
+            app.attempts.begin(self.replica.running_call());
         }
         if is_notable {
             self.scribe.write_if_changed(&self.replica, self.now);

@@ -13,7 +13,7 @@ use replicator_core::wire::Target;
 use replicator_core::{ConnId, Token};
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::os::fd::OwnedFd;
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -25,12 +25,22 @@ const COMPLAIN_AFTER: Duration = Duration::from_secs(3);
 struct Listener {
     bell: Kept<socket2::Socket>,
     address: SocketAddr,
-    queue: VecDeque<Accepted>,
+    queue: VecDeque<Accepted<Kept<OwnedFd>>>,
+    /// Bytes for which the bell had no room yet.
+    owed: usize,
 }
 
-pub struct Accepted {
+impl Listener {
+    fn ring(&mut self) {
+        while self.owed > 0 && self.bell.send_with_flags(&[0], libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT).is_ok() {
+            self.owed -= 1;
+        }
+    }
+}
+
+pub struct Accepted<Fd = OwnedFd> {
     pub socket: Socket,
-    pub fd: OwnedFd,
+    pub fd: Fd,
     pub peer: SocketAddr,
     pub local: SocketAddr,
 }
@@ -75,8 +85,9 @@ impl Holder {
         let own = SocketAddr::from((Ipv4Addr::LOCALHOST, listener.address.port()));
         let (peer, local) = addresses.unwrap_or((SocketAddr::new(own.ip(), 1), own));
         let (key, fd) = io.add_pair(conn.0)?;
-        listener.queue.push_back(Accepted { socket: Socket::new(hub, key), fd, peer, local });
-        listener.bell.send_with_flags(&[0], libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT)?;
+        listener.queue.push_back(Accepted { socket: Socket::new(hub, key), fd: Kept::new(fd), peer, local });
+        listener.owed += 1;
+        listener.ring();
         self.purposes.insert(key, Purpose::Served(conn));
         self.served.insert(conn, key);
         Ok(())
@@ -94,7 +105,7 @@ impl Holder {
     pub(super) fn tend_app(&mut self, io: &mut Io) -> Duration {
         let Some(app) = &mut self.app else { return Duration::MAX };
         let Some(start_up) = &mut app.start_up else { return Duration::MAX };
-        if self.replica.outgoing_calls() > 0 || !start_up.is_over(self.now) {
+        if self.replica.is_calling_at_start_up() || !start_up.is_over(self.now) {
             return SOON;
         }
         match find_objects(&self.place) {
@@ -156,7 +167,7 @@ impl Server {
         let thread = nix::unistd::gettid();
         let listening = self.running.hub.drive(|holder, _| {
             let app = holder.app.as_mut()?;
-            app.listeners.push(Some(Listener { bell: Kept::new(ours), address, queue: VecDeque::new() }));
+            app.listeners.push(Some(Listener { bell: Kept::new(ours), address, queue: VecDeque::new(), owed: 0 }));
             if !app.has_started.load(Relaxed) {
                 app.start_up = Some(StartUp::new(thread, holder.now));
             }
@@ -169,9 +180,15 @@ impl Server {
 
     /// The connection that a byte read from the listener stands for.
     pub fn accept(&self, listener: usize) -> Option<Accepted> {
-        self.running
-            .hub
-            .with(|inner| inner.machine.app.as_mut()?.listeners.get_mut(listener)?.as_mut()?.queue.pop_front())?
+        self.running.hub.with(|inner| {
+            let listener = inner.machine.app.as_mut()?.listeners.get_mut(listener)?.as_mut()?;
+            listener.ring();
+            let Accepted { socket, fd, peer, local } = listener.queue.pop_front()?;
+            // The lowest free number, as `accept` would give.
+            let fd = nix::fcntl::fcntl(&*fd, nix::fcntl::FcntlArg::F_DUPFD_CLOEXEC(0)).ok()?;
+            // SAFETY: the call has just made this descriptor, so nobody else owns it.
+            Some(Accepted { socket, fd: unsafe { OwnedFd::from_raw_fd(fd) }, peer, local })
+        })?
     }
 
     /// The application has closed a listener. With its last one it stops being a replica.

@@ -38,11 +38,15 @@ pub struct Channel {
     pub out_bytes: usize,
     /// Bytes written to the socket that the application is not known to have read. They come first.
     pub spilled: usize,
+    /// The application reads through the hooks, so `spilled` is exact.
+    pub sees_reads: bool,
     /// For each message not yet read to its end, the bytes that remain and what its reader is to see.
     pub moments: VecDeque<(usize, Option<Moment>)>,
     /// Bytes that the application says it wrote to the socket, less those read from it. They come first too.
     pub in_socket: isize,
     pub plain_writers: u32,
+    /// Then no count can tell whether the socket is empty.
+    pub has_unseen_writer: bool,
     pub is_paused: bool,
     pub is_blocked: bool,
     /// The other side has finished writing.
@@ -65,9 +69,11 @@ impl Channel {
             out: VecDeque::new(),
             out_bytes: 0,
             spilled: 0,
+            sees_reads: false,
             moments: VecDeque::new(),
             in_socket: 0,
             plain_writers: 0,
+            has_unseen_writer: false,
             is_paused: false,
             is_blocked: false,
             at_end: false,
@@ -121,6 +127,7 @@ impl Channel {
 
     /// The application has read `count` bytes. Returns the moment of the first message among them.
     pub fn consume(&mut self, mut count: usize) -> Option<Moment> {
+        self.sees_reads = true;
         let moment = self.moments.front().and_then(|(_, moment)| *moment);
         while let Some((length, _)) = self.moments.pop_front_if(|(length, _)| *length <= count) {
             count -= length;

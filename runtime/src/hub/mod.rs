@@ -27,9 +27,8 @@ use std::time::Duration;
 
 /// Events taken before the machine acts on them; they share one commit.
 const BATCH: usize = 256;
-/// A channel is not read while this much waits for the engine, or for the channel's own other side.
+/// No channel is read while this much waits for the engine.
 const MAX_BACKLOG: usize = 64 << 20;
-const MAX_UNREAD: usize = 1 << 20;
 
 /// How a channel's other side ended.
 pub enum Ending {
@@ -43,6 +42,9 @@ pub enum Ending {
 }
 
 pub trait Machine: Send + 'static {
+    /// A channel is not read while this much waits for its own other side.
+    const MAX_UNREAD: usize = usize::MAX;
+
     fn set_time(&mut self, now: Now);
     fn event(&mut self, io: &mut Io, event: Event);
     /// `cause` is what the writing thread was doing, where that is known.
@@ -201,7 +203,7 @@ impl<M: Machine> Inner<M> {
 
     fn takes_more(&self, key: Key) -> bool {
         self.io.channels.get(&key).is_some_and(|channel| {
-            channel.out_bytes <= MAX_UNREAD || channel.is_pair && channel.reader != Reader::Absent
+            channel.out_bytes <= M::MAX_UNREAD || channel.is_pair && channel.reader != Reader::Absent
         }) && self.machine.takes_more(key)
             && self.io.engine.backlog() <= MAX_BACKLOG
     }

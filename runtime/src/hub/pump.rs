@@ -101,7 +101,7 @@ impl<M: Machine> Inner<M> {
             self.io.spill(key);
         }
         let is_hung_up = events.intersects(EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR);
-        for _ in 0..TURN {
+        for _ in 0..if is_hung_up { usize::MAX } else { TURN } {
             let takes_more = self.takes_more(key);
             let Some(channel) = self.io.channels.get_mut(&key) else { return };
             if channel.at_end && is_hung_up {
@@ -113,7 +113,7 @@ impl<M: Machine> Inner<M> {
             }
             match recv(channel.socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT) {
                 Ok(0) if is_hung_up || !self.machine.owes(key) && channel.out.is_empty() => {
-                    let unread = !channel.out.is_empty() || channel.is_pair && channel.spilled > 0;
+                    let unread = !channel.out.is_empty() || channel.sees_reads && channel.spilled > 0;
                     return self.end(key, Ending::Closed { unread });
                 }
                 // It has only shut its own direction, and still gets its replies.
@@ -124,6 +124,7 @@ impl<M: Machine> Inner<M> {
                 }
                 Ok(count) => {
                     channel.in_socket -= count as isize;
+                    channel.has_unseen_writer |= channel.in_socket < 0 && channel.plain_writers == 0;
                     self.take(key, &buffer[..count], None);
                     self.machine.review(&mut self.io, key);
                     if count < buffer.len() && !is_hung_up {

@@ -91,9 +91,18 @@ impl Socket {
 impl<M: Machine> Inner<M> {
     fn attempt(&mut self, key: Key, parts: &mut [IoSliceMut<'_>], bell: Option<&dyn Bell>, again: bool) -> Received {
         let Some(channel) = self.io.channels.get_mut(&key) else { return Received::Plain };
-        // A second reader leaves the first one's place alone.
+        // The usual reason for being woken: the message is there, and needs no new place at the bell.
+        if again && channel.has_habit && channel.spilled == 0 && channel.out.is_empty() {
+            self.io.set_reader(key, Reader::Expected(self.io.ticks));
+            self.enliven();
+            self.settle_now();
+        }
+        let Some(channel) = self.io.channels.get_mut(&key) else { return Received::Plain };
+        // With a second reader, both must use the real socket. The first may even have left its wait for good.
         if channel.reader == Reader::Waiting && !again {
-            return Received::Plain;
+            channel.break_habit();
+            self.io.to_ring.push(channel.hint.channel);
+            return self.attempt(key, parts, None, true);
         }
         if bell.is_some() && !again {
             channel.note_habit();
@@ -156,7 +165,12 @@ impl<M: Machine> Port for Hub<M> {
         let taken = self.with(|inner| {
             let takes_more = inner.takes_more(key);
             let channel = inner.io.channels.get_mut(&key)?;
-            if !takes_more || parts.is_empty() || channel.in_socket != 0 || channel.plain_writers > 0 {
+            if !takes_more
+                || parts.is_empty()
+                || channel.in_socket != 0
+                || channel.plain_writers > 0
+                || channel.has_unseen_writer
+            {
                 channel.plain_writers = channel.plain_writers.saturating_add(1);
                 inner.machine.note_cause(key, cause);
                 return None;
@@ -208,7 +222,7 @@ impl<M: Machine> Port for Hub<M> {
     fn go_plain(&self, key: Key) {
         self.with(|inner| {
             let Some(channel) = inner.io.channels.get_mut(&key) else { return };
-            (channel.has_habit, channel.distrust, channel.plain_writers) = (false, (u32::MAX, 1), u32::MAX / 2);
+            (channel.has_habit, channel.distrust, channel.has_unseen_writer) = (false, (u32::MAX, 1), true);
             if channel.reader == Reader::Waiting {
                 inner.io.to_ring.push(channel.hint.channel);
             }

@@ -1,0 +1,97 @@
+//! Sending and keeping replies, and comparing them with those that clients saw.
+
+use super::replies::Kept;
+use super::run::{Purpose, Run};
+use super::{Action, Exit, Replica, Step};
+use crate::ids::{CallId, ConnId, Member, Tip};
+use crate::roster::Duty;
+use crate::store::Store;
+use crate::wire::{Outcome, Reply, Seen};
+use giop::{Digest, Message};
+use knobs::Style;
+
+/// With fewer replicas up, a reply still needs two that agree.
+const MIN_VOTERS: usize = 3;
+impl<S: Store> Replica<S> {
+    pub(super) fn conclude(&mut self, run: Run, reply: Option<Message>) {
+        let Purpose::Call { id, index, ordinal, awaited } = run.purpose else { return };
+        let operation = run.message.operation();
+        let is_checked = !self.history.ledger.policy.unchecked.matches(operation);
+        let digest =
+            reply.as_ref().filter(|_| is_checked).map(|reply| Digest::of(reply, operation, &self.options.types));
+        let outcome = match reply {
+            Some(reply) if awaited => Outcome::Answer(reply.into_bytes()),
+            Some(_) => Outcome::Done,
+            None => Outcome::Dropped,
+        };
+        let operation = String::from_utf8_lossy(operation).into_owned();
+        if self.history.ledger.setting.style == Style::Voting && !digest.is_some_and(Digest::is_typed) {
+            self.notes.untyped(&operation, &self.options.types);
+        }
+        self.keep(id, index.is_some(), Kept { outcome, digest: digest.map_or(0, Digest::to_bits), ordinal, operation });
+        if self.executor.ledger.connections.contains_key(&id.conn) {
+            return;
+        }
+        self.executor.replies.kept.remove(&id);
+        self.hang_up_if_unused(id.conn);
+    }
+
+    pub(super) fn keep(&mut self, id: CallId, logged: bool, kept: Kept) {
+        let waiting = self.executor.waiting.remove(&id);
+        if let Some((to, tip)) = waiting {
+            self.reply(to, id, tip, kept.digest, kept.outcome.clone());
+        }
+        // A read-only request can simply run again.
+        if logged || self.is_stateless() && waiting.is_some() {
+            self.executor.replies.kept.insert(id, kept);
+        }
+    }
+
+    pub(super) fn send_kept(&mut self, to: Member, id: CallId, tip: Tip) -> bool {
+        let Some(kept) = self.executor.replies.kept.get(&id) else { return false };
+        self.reply(to, id, tip, kept.digest, kept.outcome.clone());
+        true
+    }
+
+    fn reply(&mut self, to: Member, id: CallId, tip: Tip, digest: u64, outcome: Outcome) {
+        let setting = &self.history.ledger.setting;
+        let is_vote = setting.style == Style::Voting;
+        #[cfg(test)]
+        let is_vote = is_vote && self.flaw != Some(super::Flaw::FirstVoteWins);
+        let voters = if is_vote { self.roster.ready().count().max(MIN_VOTERS) as u8 } else { 1 };
+        let packet = Reply { held: self.held(id, tip), voters, digest, outcome }.encode();
+        self.executor.reply_bytes.update(|bytes| bytes + (packet.head.len() + packet.body.len()) as u64);
+        self.actions.push_back((tip.index, Action::Send { to, packet, call: Some(id) }));
+    }
+
+    /// Checks its own replies against those that the client saw, and forgets them.
+    pub(super) fn compare(&mut self, conn: ConnId, seen: &[Seen]) -> Step {
+        for seen in seen {
+            let Some(kept) = self.executor.replies.kept.remove(&CallId { conn, number: seen.number }) else { continue };
+            let was_dropped = kept.outcome == Outcome::Dropped;
+            if kept.digest == seen.digest || kept.digest == 0 && !was_dropped || seen.digest == 0 {
+                continue;
+            }
+            let (own, original) = (Digest::from_bits(kept.digest), Digest::from_bits(seen.digest));
+            let which = match &*kept.operation {
+                "" => format!("the LocateRequest after request {}", kept.ordinal),
+                operation => format!("request {} ('{}')", kept.ordinal, operation.escape_debug()),
+            };
+            if self.seat.duty == Duty::Joining && (was_dropped || !own.agrees_strictly(original)) {
+                return Err(Exit::Refused(format!(
+                    "its reply to {which} differed from the original, so the server is not deterministic and cannot \
+                     join. If object references differ, give the server persistent object keys; if that reply may \
+                     rightly differ, list the operation under 'unchecked'"
+                )));
+            } else if was_dropped || !own.agrees(original) {
+                self.retire(format!("its reply to {which} differed from the one that the client saw"));
+            } else if !own.agrees_strictly(original) {
+                let operation = kept.operation.escape_debug();
+                self.announce(format!(
+                    "replicas give different replies to '{operation}'; 'idl' would tell whose is wrong"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
