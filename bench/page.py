@@ -28,8 +28,8 @@ hosts therefore show the cost in CPU, and say nothing about a real network.
 - The baseline, *plain*, is the same server and client without MEAD, over loopback TCP. A target with "× plain" is a
   multiple of it.
 - The cases of a table take turns, {runs} times for {seconds} s each, and a figure is the median of its runs.
-  Measurements that take seconds are made {long_runs} times. *Spread* is the range of the runs' means, as a share of
-  their median.
+  Long measurements, and the series by clients and by size, have {long_runs} runs. *Spread* is the range of the
+  runs' means, as a share of their median.
 - *CPU* is the time for one call in all processes involved: client, servers, `mead up`, proxy and daemons. *Switches*
   are the whole machine's context switches for one call."""
 
