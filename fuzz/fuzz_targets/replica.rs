@@ -190,9 +190,12 @@ libfuzzer_sys::fuzz_target!(|input: (u8, bool, Vec<Step<'_>>)| {
     let state = if has_checkpoints { StateSource::Checkpointable } else { StateSource::Replay };
     let mut policy = Policy { state, ..Policy::default() };
     policy.setting.style = STYLES[usize::from(style) % STYLES.len()];
+    let first_replicas = if policy.setting.style == Style::Voting { 3 } else { 1 };
     let mut world = World::new(policy);
-    let pause = || Step::Wait { millis: 4000 };
-    [Step::Join, pause(), pause(), Step::Call].iter().for_each(|step| world.take(step));
+    for _ in 0..first_replicas {
+        [Step::Join, Step::Wait { millis: 4000 }, Step::Wait { millis: 4000 }].iter().for_each(|step| world.take(step));
+    }
+    world.take(&Step::Call);
     assert!(world.caller.has_heard() && !world.caller.is_waiting(world.conn), "the undamaged service must answer");
     steps.iter().take(40).for_each(|step| world.take(step));
 });
