@@ -4,10 +4,11 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from statistics import median
 
 from ..client import Load, measure
-from ..lab import BenchError, Effort, Lab, kill, wait_until
+from ..lab import Effort, Lab, kill, wait_until
 from ..report import Cell, Finding, Table, Target
 from ..servers import CHECKPOINTED, STYLES, Replicated
 
@@ -15,23 +16,36 @@ PACES = {"1,000 calls/s": 1000, "full load": 0}
 CRASH_LIMITS_MS = {"active": 10, "warm-passive": 50}
 
 
-def longest_wait_ms(service: Replicated, load: Load, disturb: Callable[[], object]) -> float:
-    """Disturbs the service a third of the way into a run."""
+def longest_wait_ms(
+    service: Replicated, load: Load, disturb: Callable[[], object], prepare: Callable[[], object] = lambda: None
+) -> float:
+    """Disturbs the service a third of the way into a run. A run that ends before that is done is made longer."""
+    took = []
 
     def meanwhile(_: int) -> None:
         start = time.monotonic()
         time.sleep(load.seconds / 3)
         disturb()
-        if time.monotonic() - start > load.seconds:
-            raise BenchError("the run ended before the fault or switch was made; the machine is too busy")
+        took.append(time.monotonic() - start)
 
-    return measure(service.direct, load, meanwhile).longest / 1e3
+    while True:
+        prepare()
+        service.await_strength()
+        wait = measure(service.direct, load, meanwhile).longest / 1e3
+        if took[-1] < load.seconds:
+            return wait
+        load = replace(load, seconds=2 * took[-1])
 
 
 def wait_at_crash_ms(service: Replicated, load: Load) -> float:
-    victim = service.replicas()[0]
-    wait = longest_wait_ms(service, load, lambda: kill(victim))
-    service.await_strength(without=victim)
+    victims = []
+
+    def crash() -> None:
+        victims.append(service.replicas()[0])
+        kill(victims[-1])
+
+    wait = longest_wait_ms(service, load, crash)
+    service.await_strength(without=victims[-1])
     return wait
 
 
@@ -59,9 +73,7 @@ def outage(effort: Effort) -> Iterator[Finding]:
 
 
 def wait_at_switch_ms(service: Replicated, load: Load, old: str, new: str) -> float:
-    service.set(f"style={old}")
-    service.await_strength()
-    return longest_wait_ms(service, load, lambda: service.set(f"style={new}"))
+    return longest_wait_ms(service, load, lambda: service.set(f"style={new}"), lambda: service.set(f"style={old}"))
 
 
 def switch(effort: Effort) -> Iterator[Finding]:

@@ -90,7 +90,7 @@ def log(effort: Effort) -> Iterator[Finding]:
     lengths = [10_000, 100_000] if effort.quick else [100_000, 1_000_000]
     probe = Load(calls=2000)
     rows: list[list[Cell]] = []
-    means, replay_rates = [], []
+    ratios, replay_rates = [], []
     with Lab() as lab:
         service, baseline = Replicated(lab, {"replicas": 1}), plain(lab)
         plain_runs = []
@@ -104,12 +104,13 @@ def log(effort: Effort) -> Iterator[Finding]:
             service.set("replicas=1")
             results = compare({"plain": (baseline, probe), "MEAD": (service.direct, probe)}, effort.runs)
             plain_runs.append(results["plain"])
-            means.append(results["MEAD"].mean)
+            ratios.append(results["MEAD"].median / results["plain"].median)
             replay_rates.append(status["requests"] / join)
-            rows.append([length, means[-1], status["log_bytes"] / 1e6, memory, join, replay_rates[-1]])
-    columns = ["Calls in the log", "Mean µs", "Log MB", "Private MB", "Join s", "Replayed calls/s"]
+            latency = results["MEAD"].median
+            rows.append([length, latency, status["log_bytes"] / 1e6, memory, join, replay_rates[-1]])
+    columns = ["Calls in the log", "Median µs", "Log MB", "Private MB", "Join s", "Replayed calls/s"]
     yield Table("By length", columns, rows)
     short, long = (f"{length:,}" for length in lengths)
-    yield Target(f"a call after {long} calls, mean (× after {short})", means[1] / means[0], LINEAR)
+    yield Target(f"a call after {long} calls, median beside plain (× after {short})", ratios[1] / ratios[0], LINEAR)
     yield Target(f"replay of a call in a log of {long} (× {short})", replay_rates[0] / replay_rates[1], LINEAR)
     yield Target("replay, calls a second (× plain)", replay_rates[1] / summarise(plain_runs).rate, 1.0, at_least=True)
