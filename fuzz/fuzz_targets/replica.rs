@@ -83,7 +83,6 @@ impl World {
             types: Default::default(),
             max_log: None,
             max_links: 8,
-            max_links: 4,
         };
         let mut replica = Replica::new(options, MemoryStore::default(), self.now).unwrap();
         replica.started(Objects { checkpoint: Some(b"Bank".to_vec()), monitor: None });
