@@ -25,6 +25,11 @@ static void read_until_thrown_out(int flags) {
     }
 }
 
+static void *go_on(void *unused) {
+    exchange(&shared, 3);
+    return unused;
+}
+
 int main(void) {
     shared = open_link();
     handle(SIGALRM, jump, SA_RESTART);
@@ -38,6 +43,11 @@ int main(void) {
         read_until_thrown_out(MSG_DONTWAIT);
         exchange(&shared, 1);
     }
+    read_until_thrown_out(0);
     ring_every(0);
+
+    // The thread that was thrown out never comes back to say so.
+    pthread_t other;
+    CHECK(pthread_create(&other, NULL, go_on, NULL) == 0 && pthread_join(other, NULL) == 0);
     finish(&shared);
 }
