@@ -272,6 +272,12 @@ impl Keeper {
         let what = match fault {
             Some(fault) => format!("{what} and is not replicated: {fault}"),
             None if launch.has_joined => format!("{what} soon after its start"),
+            // MEAD's own `bind` never fails so without a message of its own.
+            None if launch.tail.quote().contains("already in use") && !launch.tail.quote().contains("mead: ") => {
+                format!(
+                    "{what} before it joined; if the address in use is the service's, it binds without the library or by raw system calls"
+                )
+            }
             None => format!("{what} before it joined"),
         };
         if ending == Ending::Failed || launch.exit().is_some_and(is_crash) {

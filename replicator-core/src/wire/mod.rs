@@ -166,3 +166,38 @@ impl Letter {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::{CallId, ConnId};
+    use giop::{Message, Version};
+    use proptest::prelude::*;
+
+    fn request(seen: Vec<Seen>, body: &[u8]) -> Request {
+        let (id, message) =
+            (CallId { conn: ConnId(3), number: 9 }, Message::request(Version::V1_2, 1, "Key", "add", Some(body)));
+        Request { id, logged: true, previous: 7, time: 5, seen, contexts: Contexts::default(), message }
+    }
+
+    #[test]
+    fn a_record_of_another_version_is_refused_with_both_versions() {
+        let mut packet = request(Vec::new(), b"").encode();
+        packet.head[0] = VERSION + 1;
+        let error = Record::decode(packet.into_bytes()).unwrap_err().to_string();
+        assert!(error.contains("format version 2, but this MEAD speaks version 1"), "{error}");
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn a_request_arrives_as_it_was_sent_and_no_part_of_one_does(seen: Vec<(u64, u64)>, body: Vec<u8>, cut: prop::sample::Index) {
+            let sent = request(seen.into_iter().map(|(number, digest)| Seen { number, digest }).collect(), &body);
+            let bytes = sent.encode().into_bytes();
+            let Ok(Logged::Request(got)) = Logged::decode(bytes.clone()) else { panic!("it did not decode") };
+            prop_assert_eq!((got.id, got.previous, got.time, got.seen, got.message), (sent.id, 7, 5, sent.seen, sent.message));
+            prop_assert!(Record::decode(bytes.slice(..cut.index(bytes.len()))).is_err());
+        }
+    }
+}
