@@ -4,34 +4,35 @@
 //! whole call. On one core, or with more threads than cores, it only delays the other side, and so it stops.
 
 use crate::clock;
-use std::cell::Cell;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 const LONGEST: Duration = Duration::from_micros(25);
 const MAX_REST: u32 = 1024;
 
-thread_local! {
-    /// How many waits go without spinning now, and how many will after the next spin in vain.
-    static REST: Cell<(u32, u32)> = const { Cell::new((0, 1)) };
-}
+// For the whole process, so that a thousand threads need not each learn the same. Races only blur the counts.
+/// How many waits go without spinning now.
+static REST: AtomicU32 = AtomicU32::new(0);
+/// How many will after the next spin in vain.
+static NEXT_REST: AtomicU32 = AtomicU32::new(1);
 
 /// False if the thread must sleep after all.
 pub fn until(is_done: impl Fn() -> bool) -> bool {
-    let (left, next) = REST.get();
-    if left > 0 {
-        REST.set((left - 1, next));
+    if let Some(left) = REST.load(Relaxed).checked_sub(1) {
+        REST.store(left, Relaxed);
         return false;
     } else if is_done() {
         return true;
     }
-    let start = clock::steady();
+    let (start, next) = (clock::steady(), NEXT_REST.load(Relaxed));
     while clock::steady() - start < LONGEST {
         if is_done() {
-            REST.set((0, next - next.div_ceil(8).min(next - 1)));
+            NEXT_REST.store((next - next.div_ceil(8)).max(1), Relaxed);
             return true;
         }
         std::hint::spin_loop();
     }
-    REST.set((next - 1, (next * 2).min(MAX_REST)));
+    REST.store(next - 1, Relaxed);
+    NEXT_REST.store((next * 2).min(MAX_REST), Relaxed);
     false
 }
