@@ -5,7 +5,7 @@ use crate::store::{Claim, Store, StoreError, Stored};
 use bytes::Bytes;
 use std::collections::VecDeque;
 
-/// A store that is alone on its host and dies with its process.
+/// A store that dies with its process.
 #[derive(Clone, Debug, Default)]
 pub struct MemoryStore {
     log: VecDeque<Stored>,
@@ -13,9 +13,15 @@ pub struct MemoryStore {
     tip: Tip,
     size: u64,
     promised: u64,
+    is_guest: bool,
 }
 
 impl MemoryStore {
+    /// One whose host another holder speaks for, so that it can only join.
+    pub fn guest() -> Self {
+        Self { is_guest: true, ..Self::default() }
+    }
+
     pub fn tip(&self) -> Tip {
         self.tip
     }
@@ -76,7 +82,7 @@ impl Store for MemoryStore {
     }
 
     fn claim(&mut self) -> Result<Claim, StoreError> {
-        Ok(Claim::Kept)
+        Ok(if self.is_guest { Claim::Busy } else { Claim::Kept })
     }
 
     fn share(&mut self) -> Result<bool, StoreError> {
@@ -86,7 +92,7 @@ impl Store for MemoryStore {
     fn release(&mut self) {}
 
     fn start_over(&mut self) -> Result<(), StoreError> {
-        *self = Self { promised: self.promised, ..Self::default() };
+        *self = Self { promised: self.promised, is_guest: self.is_guest, ..Self::default() };
         Ok(())
     }
 

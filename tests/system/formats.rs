@@ -6,7 +6,7 @@ fn stored_state_opens(folder: &str, settings: &str) {
     let lab = Lab::new();
     let bank = lab.bank(settings);
     let stored = paths::source(&format!("tests/stored/{folder}"));
-    lab.run(lab.command("cp").arg("-R").arg(stored).arg(lab.path("mead-data"))).success();
+    lab.run(lab.command("cp").arg("-R").arg(stored).arg(lab.path("data"))).success();
     bank.start_replicas(2);
     assert_eq!(bank.call(&["balance", "savings"]), "60");
     assert_eq!(bank.call(&["balance", "travel"]), "7");

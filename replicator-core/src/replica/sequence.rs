@@ -259,6 +259,9 @@ impl<S: Store> Replica<S> {
         let kind = if removal == Removal::Planned { EventKind::Leave } else { EventKind::Fault };
         self.event(kind, format!("{} was removed, because {reason}", self.name(&seat)));
         self.notes.removed(self.now, &seat);
+        if removal == Removal::Unsound {
+            self.snapshots.distrust_last();
+        }
         self.unseat(|other| other.member == member)
     }
 

@@ -70,6 +70,11 @@ impl Snapshots {
         self.chain = None;
     }
 
+    /// The last checkpoint may be that of a replica that has gone wrong, so the next is due at once.
+    pub fn distrust_last(&mut self) {
+        (self.last, self.chain) = (Duration::ZERO, None);
+    }
+
     pub fn hold_for_joiner(&mut self, now: Now) {
         self.joiner_heard = Some(now.steady);
     }

@@ -239,7 +239,8 @@ impl World {
         while self.network.next(self.operator).is_some() {}
         for place in (0..self.holders.len()).rev() {
             match (now.steady >= self.holders[place].stopped_until).then(|| self.step_holder(place)).flatten() {
-                Some(Exit::Refused(why)) => return Err(Violation::Disagree(why)),
+                // A checkpoint that a liar has taken keeps joiners out until the next one.
+                Some(Exit::Refused(why)) if !self.has_liars => return Err(Violation::Disagree(why)),
                 Some(Exit::Rebuild(why))
                     if why.contains("silent")
                         && self.disks.len() == 1
