@@ -198,7 +198,12 @@ impl<S: Store> Replica<S> {
             }
             return Ok(true);
         }
-        if applied >= self.limit() || !self.look_ahead()? || !self.may_take_next() {
+        // Entries that a checkpoint has replaced may still be in memory, but the answers to their calls are gone.
+        if applied < self.history.checkpoint.index
+            || applied >= self.limit()
+            || !self.look_ahead()?
+            || !self.may_take_next()
+        {
             return Ok(false);
         }
         let Some((tip, logged, size)) = self.executor.ahead.pop_front() else { return Ok(false) };
@@ -229,7 +234,7 @@ impl<S: Store> Replica<S> {
 
     fn look_ahead(&mut self) -> Result<bool, StoreError> {
         let executor = &mut self.executor;
-        if executor.ahead.is_empty() && executor.applied.index >= self.history.checkpoint.index {
+        if executor.ahead.is_empty() {
             for entry in self.history.store.read(executor.applied.index.next(), AHEAD / 4)? {
                 let size = entry.bytes.len();
                 executor.ahead_bytes += size;

@@ -30,6 +30,8 @@ pub struct Fetching {
     /// Nothing is left to fetch but what comes before a mark.
     caught_up: bool,
     marked: bool,
+    /// The donor is known to serve, so it has not dropped a request for entries.
+    is_donor_ready: bool,
     /// From its own mark on.
     queue: Option<Vec<Queued>>,
     queued_bytes: usize,
@@ -45,6 +47,7 @@ impl<S: Store> Replica<S> {
             greeted: self.now.steady,
             caught_up: false,
             marked: false,
+            is_donor_ready: false,
             queue: None,
             queued_bytes: 0,
             welcome: None,
@@ -111,7 +114,10 @@ impl<S: Store> Replica<S> {
                 self.terms()
             ))),
             (direct, Phase::Fetching(fetching)) if from == fetching.donor => {
+                let was_ready = std::mem::replace(&mut fetching.is_donor_ready, true);
                 match direct {
+                    // The winner of an election may have been asked before it knew that it had won.
+                    Direct::Serving if !was_ready => {}
                     Direct::Entries { after, entries, end } if after == tip => {
                         fetching.caught_up |= end;
                         // An answer to an earlier attempt may reach beyond this attempt's mark.

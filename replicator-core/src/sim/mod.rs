@@ -36,7 +36,7 @@ fn survives(hosts: usize, default: u64) {
 
 #[test]
 fn one_host_keeps_its_promises_through_crashes_hangs_and_switches() {
-    survives(1, 2000);
+    survives(1, 2500);
 }
 
 #[test]

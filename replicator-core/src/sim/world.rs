@@ -244,6 +244,7 @@ impl World {
                 Some(Exit::Rebuild(why))
                     if why.contains("silent")
                         && self.disks.len() == 1
+                        && self.holders[place].starts_at.is_none()
                         && self.holders[place].stopped_until.is_zero() =>
                 {
                     return Err(Violation::Wronged(why));
@@ -290,7 +291,7 @@ impl World {
     fn run_until(&mut self, is_calling: bool, what: &str, is_done: impl Fn(&Self) -> bool) -> Result<(), Violation> {
         let start = self.now.steady;
         while !is_done(self) {
-            self.step(is_calling && self.now.since(start) < Duration::from_secs(1))?;
+            self.step(is_calling)?;
             if self.now.since(start) > PATIENCE {
                 self.reports().iter().for_each(|report| self.tell(format_args!("{report:?}")));
                 return Err(Violation::Stuck(what.to_owned()));
