@@ -46,7 +46,10 @@ fn stop_until_removed(bank: &Service, _: &mut Rng, replicas: Vec<u32>) {
     signal(replicas[0], Signal::SIGSTOP);
     bank.await_status("a stopped replica's removal", |status| !status.has(replicas[0]));
     signal(replicas[0], Signal::SIGCONT);
-    wait_until("a removed replica to end", || !is_alive(replicas[0]));
+    // One that the engine expelled for holding up writers has missed only records, and may catch up instead.
+    wait_until("a removed replica to end or to join again", || {
+        !is_alive(replicas[0]) || bank.status().ready().contains(&replicas[0])
+    });
 }
 
 fn switch_and_kill(bank: &Service, rng: &mut Rng, replicas: Vec<u32>) {
