@@ -60,7 +60,7 @@ pub struct Deadlines(Vec<(String, Duration)>);
 
 impl Deadlines {
     /// One deadline for every operation.
-    pub fn all(deadline: Duration) -> Self {
+    pub(crate) fn all(deadline: Duration) -> Self {
         Self::from_iter([("*", deadline)])
     }
 

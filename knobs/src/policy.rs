@@ -219,7 +219,7 @@ pub struct Faults {
 
 impl Faults {
     /// The fewest processes that mask these faults in a style, or `None` if no number does.
-    pub fn processes_needed(&self, style: Style) -> Option<u32> {
+    pub(crate) fn processes_needed(&self, style: Style) -> Option<u32> {
         match style {
             // The right answers must be a majority of the replicas that the crashes leave.
             Style::Voting => Some(self.value.saturating_mul(2).saturating_add(self.crash).saturating_add(1)),

@@ -99,14 +99,14 @@ pub fn parse_bandwidth(text: &str) -> Result<f64, String> {
         return Ok(parse_size(&format!("{bits}b")).map_err(|_| wrong())? as f64 / 8.0);
     }
     // People mean bits by "Mb/s" about as often as they mean bytes.
-    if ["Kb", "Mb", "Gb", "bps"].iter().any(|unit| text.contains(unit)) {
+    if !amount.contains("byte") && ["Kb", "Mb", "Gb", "bps"].iter().any(|unit| text.contains(unit)) {
         return Err(format!("{text:?} could be bits or bytes; write \"MB/s\" or \"Mbit/s\""));
     }
     Ok(parse_size(amount).map_err(|_| wrong())? as f64)
 }
 
 /// Reads `99.9%` or `0.999` as a share of one. A bare number above 1 is refused.
-pub fn parse_share(text: &str) -> Result<f64, String> {
+pub(crate) fn parse_share(text: &str) -> Result<f64, String> {
     let compact = compact(text);
     let number = |digits: &str| digits.parse::<f64>().ok().filter(|n| n.is_finite() && *n >= 0.0);
     match (compact.strip_suffix('%').and_then(number), number(&compact)) {
@@ -156,12 +156,12 @@ pub fn show_size(bytes: u64) -> String {
 }
 
 /// Shows bytes a second, such as `1.074MB/s`.
-pub fn show_bandwidth(bytes_per_second: f64) -> String {
+pub(crate) fn show_bandwidth(bytes_per_second: f64) -> String {
     format!("{}/s", show_bytes(bytes_per_second))
 }
 
 /// Shows a share of one as a percentage, with enough digits to tell availabilities apart.
-pub fn show_share(share: f64) -> String {
+pub(crate) fn show_share(share: f64) -> String {
     format!("{}%", show_number(share * 100.0, if share > 0.99 && share < 1.0 { 9 } else { 2 }))
 }
 

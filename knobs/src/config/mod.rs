@@ -135,22 +135,3 @@ impl Config {
         warnings::of(self)
     }
 }
-
-impl Service {
-    /// The service that a table with only `endpoint` gives.
-    pub fn with_defaults(name: impl Into<String>, endpoint: Endpoint) -> Self {
-        Self {
-            name: name.into(),
-            endpoints: vec![endpoint],
-            command: None,
-            policy: Policy::default(),
-            idl: Vec::new(),
-            checkpoint_object: None,
-            monitor_object: None,
-            shared_identity: true,
-            limits: Limits::default(),
-            notify: None,
-            profile: None,
-        }
-    }
-}

@@ -1,7 +1,5 @@
 //! Files in a scratch folder, and a service in virtual time.
 
-#![allow(dead_code, reason = "each test file uses its own part")]
-
 use std::time::Duration;
 
 use knobs::{Chooser, Config, ConfigError, Histogram, Measurement, Overrides, Policy, Setting, Verdict};

@@ -1,11 +1,10 @@
 //! Decisions over time.
 
-mod common;
-
 use std::time::Duration;
 
-use common::{Run, SCALABILITY, latency_of};
 use knobs::{Contract, Style};
+
+use crate::common::{Run, SCALABILITY, latency_of};
 
 const RATE_RULE: &str = "style = 'warm-passive'
     rule = [{ metric = 'request_rate', above = 500, hold = '2s', set.style = 'active' }]\n";

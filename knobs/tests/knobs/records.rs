@@ -1,12 +1,11 @@
 //! What travels in the stream: it survives encoding, and gives every replica the same decisions.
 
-mod common;
-
 use std::time::Duration;
 
-use common::{PROFILE, SCALABILITY, SERVICE, latency_of, load_with, policy};
 use knobs::{Chooser, Measurement, Overrides, Policy, plan};
 use proptest::prelude::*;
+
+use crate::common::{PROFILE, SCALABILITY, SERVICE, latency_of, load_with, policy};
 
 const KNOBS: &str = "
     read_only = ['balance', '_get_*']
@@ -57,7 +56,7 @@ prop_compose! {
 }
 
 proptest! {
-    #![proptest_config(common::seeded(64))]
+    #![proptest_config(crate::common::seeded(64))]
 
     #[test]
     fn a_chooser_rebuilt_from_a_checkpoint_decides_alike(

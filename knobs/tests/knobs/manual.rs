@@ -1,12 +1,11 @@
 //! The ready-made policies and the manual's examples work as they stand.
 
-mod common;
-
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use common::{PROFILE, SCALABILITY, SERVICE, load_with};
 use knobs::{Config, Policy, plan};
+
+use crate::common::{PROFILE, SCALABILITY, SERVICE, load_with};
 
 fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)

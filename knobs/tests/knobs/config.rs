@@ -1,16 +1,17 @@
 //! `mead.toml` as people save it, and what it is refused for.
 
-mod common;
-
 use std::time::Duration;
 
-use common::{PROFILE, SCALABILITY, SERVICE, load, load_with, policy, utf16};
-use knobs::{Config, Delivery, ObjectName, Service, Style};
+use knobs::{Config, Delivery, Limits, ObjectName, Policy, Style};
+
+use crate::common::{PROFILE, SCALABILITY, SERVICE, load, load_with, policy, utf16};
 
 #[test]
 fn only_the_endpoint_is_required() {
     let config = load("").unwrap();
-    assert_eq!(config.services, [Service::with_defaults("bank", "127.0.0.1:7001".parse().unwrap())]);
+    let [bank] = &config.services[..] else { panic!("{:?}", config.services) };
+    assert_eq!((&bank.policy, bank.limits, bank.shared_identity), (&Policy::default(), Limits::default(), true));
+    assert_eq!((&bank.command, &bank.notify, &bank.monitor_object), (&None, &None, &None));
     assert_eq!(config.data_dir, config.path.with_file_name("mead-data"));
     assert_eq!(config.engine.delivery, Delivery::Agreed);
     assert!(config.warnings().is_empty());

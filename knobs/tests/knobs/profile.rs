@@ -1,9 +1,8 @@
 //! Profiles as spreadsheets save them, and the plan that follows from one.
 
-mod common;
-
-use common::{PROFILE, SCALABILITY, SERVICE, load_with, policy, utf16};
 use knobs::{ConfigError, Profile, Style, plan};
+
+use crate::common::{PROFILE, SCALABILITY, SERVICE, load_with, policy, utf16};
 
 const HEADER: &str = "clients,style,replicas,latency_us,bandwidth_mb_s\n";
 

@@ -1,7 +1,5 @@
 //! Units, overrides, globs and histograms.
 
-mod common;
-
 use std::time::Duration;
 
 use knobs::{Histogram, Overrides, Patterns, Setting, Style, parse_bandwidth, parse_duration, parse_size};
@@ -25,7 +23,7 @@ fn a_time_may_be_spelled_in_many_ways() {
 fn sizes_and_bandwidths_tell_decimal_from_binary_and_bits_from_bytes() {
     assert_eq!(["1.5 GB", "256mib", "10 bytes"].map(parse_size), [Ok(1_500_000_000), Ok(256 << 20), Ok(10)]);
     assert_eq!([256 << 20, 1_500_000, 10].map(show_size), ["256MiB", "1.5MB", "10B"]);
-    for text in ["3MB/s", "3 MB/s", "3 mb / s", "3000kB/s", "24Mbit/s", "3MBps"] {
+    for text in ["3MB/s", "3 MB/s", "3 mb / s", "3000kB/s", "24Mbit/s", "3MBps", "3 Mbytes/s"] {
         assert_eq!(parse_bandwidth(text), Ok(3e6), "{text}");
     }
     for text in ["3", "3MB", "3Mb/s", "3Mbps", "3/s"] {
@@ -72,7 +70,7 @@ fn matches_by_definition(glob: &[u8], name: &[u8]) -> bool {
 }
 
 proptest! {
-    #![proptest_config(common::seeded(256))]
+    #![proptest_config(crate::common::seeded(256))]
 
     #[test]
     fn globs_match_as_defined(
