@@ -3,36 +3,16 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
+pub use runtime::Error;
+
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// A wrong call or file.
-    #[error("{0}")]
-    Usage(String),
-    #[error("{0}")]
-    Failed(String),
+pub fn exit_code(error: &Error) -> ExitCode {
+    if error.is_usage() { ExitCode::from(2) } else { ExitCode::FAILURE }
 }
 
-impl Error {
-    pub fn exit_code(&self) -> ExitCode {
-        match self {
-            Self::Usage(_) => ExitCode::from(2),
-            Self::Failed(_) => ExitCode::FAILURE,
-        }
-    }
-}
-
-impl From<knobs::ConfigError> for Error {
-    fn from(error: knobs::ConfigError) -> Self {
-        Self::Usage(error.to_string())
-    }
-}
-
-impl From<runtime::Error> for Error {
-    fn from(error: runtime::Error) -> Self {
-        if error.is_usage() { Self::Usage(error.to_string()) } else { Self::Failed(error.to_string()) }
-    }
+pub fn wrong_file(error: knobs::ConfigError) -> Error {
+    Error::Usage(error.to_string())
 }
 
 pub trait Context<T> {

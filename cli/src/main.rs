@@ -26,7 +26,7 @@ fn main() -> ExitCode {
     start_log();
     commands::dispatch(args).unwrap_or_else(|error| {
         output::error(&error.to_string());
-        error.exit_code()
+        error::exit_code(&error)
     })
 }
 

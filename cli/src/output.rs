@@ -32,6 +32,11 @@ pub fn escape(text: &str) -> String {
     safe
 }
 
+/// The same for a message of several lines.
+pub fn escape_lines(text: &str) -> String {
+    text.lines().map(escape).collect::<Vec<_>>().join("\n")
+}
+
 /// Escapes in JSON text what its grammar allows but a terminal would obey.
 pub fn escape_json(json: &str) -> String {
     let shown = |it: char| if it != '\n' && is_unsafe(it) { format!("\\u{:04x}", it as u32) } else { it.to_string() };
@@ -51,9 +56,8 @@ pub fn print_json(value: &impl serde::Serialize) -> Result {
 }
 
 fn tell(prefix: String, text: &str) {
-    let lines: Vec<String> = text.lines().map(escape).collect();
     // There is nowhere left to report a failure.
-    let _ = writeln!(anstream::stderr(), "{prefix} {}", lines.join("\n"));
+    let _ = writeln!(anstream::stderr(), "{prefix} {}", escape_lines(text));
 }
 
 pub fn note(text: &str) {
@@ -93,6 +97,9 @@ pub fn write_file(path: &Path, bytes: &[u8]) -> Result {
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let create = |draft: &Path| std::fs::File::create_new(draft);
         let mut draft = tempfile::Builder::new().make_in(path.parent().unwrap_or(&path), create)?;
+        if let Ok(old) = path.metadata() {
+            draft.as_file().set_permissions(old.permissions())?;
+        }
         draft.write_all(bytes)?;
         draft.as_file().sync_all()?;
         draft.persist(&path).map(drop).map_err(|failure| failure.error)
@@ -102,6 +109,8 @@ pub fn write_file(path: &Path, bytes: &[u8]) -> Result {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     #[test]
@@ -115,5 +124,15 @@ mod tests {
         let json = escape_json(&serde_json::to_string(text).unwrap());
         assert!(!json.contains(is_unsafe));
         assert_eq!(serde_json::from_str::<String>(&json).unwrap(), text);
+    }
+
+    #[test]
+    fn a_file_that_is_replaced_keeps_its_permissions() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for mode in [0o600, 0o664] {
+            std::fs::set_permissions(&file, PermissionsExt::from_mode(mode)).unwrap();
+            write_file(file.path(), b"new").unwrap();
+            assert_eq!(file.path().metadata().unwrap().permissions().mode() & 0o777, mode);
+        }
     }
 }

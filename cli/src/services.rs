@@ -7,7 +7,7 @@ use knobs::Config;
 use replicator_core::report::{ReplicaReport, Report, Role, State};
 use runtime::Place;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, wrong_file};
 
 pub fn find(explicit: Option<&Path>) -> Result<PathBuf> {
     runtime::find_config(explicit).ok_or_else(|| {
@@ -20,18 +20,18 @@ pub fn find(explicit: Option<&Path>) -> Result<PathBuf> {
 }
 
 pub fn load(explicit: Option<&Path>) -> Result<Config> {
-    Ok(Config::load(&find(explicit)?)?)
+    Config::load(&find(explicit)?).map_err(wrong_file)
 }
 
 pub fn place(config: &Config, name: &str) -> Result<Place> {
-    Ok(Place::new(config, config.service(name).map_err(Error::Usage)?)?)
+    Place::new(config, config.service(name).map_err(Error::Usage)?)
 }
 
 /// The named services in the order of the file, or all if none is named.
 pub fn places(config: &Config, names: &[String]) -> Result<Vec<Place>> {
     names.iter().try_for_each(|name| config.service(name).map(drop)).map_err(Error::Usage)?;
     let chosen = config.services.iter().filter(|service| names.is_empty() || names.contains(&service.name));
-    chosen.map(|service| Ok(Place::new(config, service)?)).collect()
+    chosen.map(|service| Place::new(config, service)).collect()
 }
 
 /// The status of a service that can take a command.

@@ -1,11 +1,14 @@
 //! The commands, as far as they need no running service.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use knobs::{Config, Policy};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use replicator_core::report::Report;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -38,6 +41,15 @@ impl Folder {
         Outcome { code: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
     }
 
+    /// A `mead` in this folder, with a file beside it in the place of the library.
+    fn installed(&self, cache: &TempDir) -> Command {
+        fs::hard_link(env!("CARGO_BIN_EXE_mead"), self.path("mead")).unwrap();
+        fs::write(self.path("libmead.so"), "beside").unwrap();
+        let mut command = Command::new(self.path("mead"));
+        command.env("XDG_CACHE_HOME", cache.path());
+        command
+    }
+
     fn call(&self, words: &[&str]) -> Outcome {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mead"));
         command.args(words);
@@ -57,6 +69,16 @@ impl Folder {
             outcome.code,
             outcome.err
         );
+    }
+}
+
+/// A process that ends with the test.
+struct Running(Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = kill(Pid::from_raw(self.0.id().cast_signed()), Signal::SIGTERM);
+        let _ = self.0.wait();
     }
 }
 
@@ -172,13 +194,33 @@ fn a_port_that_something_else_holds_is_named_and_left_alone() {
 #[test]
 fn a_library_in_a_folder_with_spaces_gets_a_path_that_the_loader_can_read() {
     let (folder, cache) = (Folder::with(BANK), tempfile::tempdir().unwrap());
-    fs::hard_link(env!("CARGO_BIN_EXE_mead"), folder.path("mead")).unwrap();
-    fs::write(folder.path("libmead.so"), "beside").unwrap();
-    let mut command = Command::new(folder.path("mead"));
-    command.arg("lib-path").env("XDG_CACHE_HOME", cache.path());
+    let mut command = folder.installed(&cache);
+    command.arg("lib-path");
     let path = folder.run(command).out;
     assert!(!path.contains(' '), "{path}");
     assert_eq!(fs::read_to_string(path.trim_end()).unwrap(), "beside");
+}
+
+#[test]
+fn up_says_why_it_stops_what_an_earlier_supervisor_left_behind() {
+    // All of 127/8 is loopback, so this run can have an address of its own.
+    let [_, b, c, d] = std::process::id().to_be_bytes();
+    let address = format!("127.{}.{c}.{d}:29001", 128 + b);
+    let folder = Folder::with(&format!("{}command = 'true'\nreplicas = 1", BANK.replace("127.0.0.1:7001", &address)));
+    let (home, cache) = (folder.path("mead-data/bank/replicas/a-1"), tempfile::tempdir().unwrap());
+    fs::create_dir_all(&home).unwrap();
+    let mut remains = Command::new("sh");
+    remains.args(["-c", "echo; read -r _"]).env("MEAD_REPLICA_DIR", home).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut remains = Running(remains.spawn().unwrap());
+    BufReader::new(remains.0.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+
+    let mut command = folder.installed(&cache);
+    command.args(["up", "--config"]).arg(folder.path("mead.toml")).env("MEAD_HOST", "a");
+    let mut up = Running(command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap());
+    let lines = BufReader::new(up.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+    let told: Vec<_> = lines.filter(|line| line.contains("replica 1")).take(2).collect();
+    assert_eq!(told[0], "mead: bank: adopted replica 1");
+    assert!(told[1].starts_with("mead: bank: replica 1 was stopped: it was left by an earlier"), "{told:?}");
 }
 
 #[test]

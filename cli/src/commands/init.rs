@@ -31,8 +31,7 @@ pub fn init(file: Option<&Path>, args: &Init) -> Result {
     if !home.is_dir() {
         return Err(Error::Usage(format!("the folder {} does not exist; create it first", home.display())));
     }
-    let program = diagnosis::locate(&words[0])
-        .ok_or_else(|| Error::Usage(format!("the server {} is not found, or is not executable", words[0])))?;
+    let program = diagnosis::require("server", &words[0])?;
     if let Some(fault) = diagnosis::of_program(&words[0]) {
         output::warn(&format!("the server cannot be replicated: {fault}"));
     }

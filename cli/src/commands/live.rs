@@ -45,9 +45,7 @@ fn strictest(service: &Service) -> Service {
 
 pub fn check(config: &Config, name: &str, network: Network, client: &[String]) -> Result<ExitCode> {
     let live = scratch::original(config, name)?;
-    if diagnosis::locate(&client[0]).is_none() {
-        return Err(Error::Usage(format!("the client {} is not found, or is not executable", client[0])));
-    }
+    diagnosis::require("client", &client[0])?;
     let hint = scratch::network_hint(network::enter(&live, network)?);
     let (signals, mut scratch) = (Signals::catch()?, Scratch::new(config, &strictest(&live.service), true)?);
     output::note(&format!("starting {REPLICAS} scratch replicas of {name}"));
@@ -113,7 +111,7 @@ fn settled_count(scratch: &mut Scratch, signals: &Signals) -> Result<u64> {
 }
 
 fn set(scratch: &Scratch, assignment: String) -> Result {
-    Ok(runtime::command(scratch.place(), Command::Set(vec![assignment]))?)
+    runtime::command(scratch.place(), Command::Set(vec![assignment]))
 }
 
 fn add_replica(scratch: &mut Scratch, signals: &Signals, replicas: u32) -> Result<Option<String>> {

@@ -10,7 +10,7 @@ use knobs::{Config, Policy, Profile, ProfileRow, Service, Setting, Style};
 use replicator_core::report::Measurements;
 
 use crate::args;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, wrong_file};
 use crate::output::{self, count};
 use crate::process::show_exit;
 use crate::scratch::{self, Scratch, network};
@@ -22,7 +22,7 @@ const MONITOR_INTERVAL: Duration = Duration::from_millis(100);
 const SILENT_SAMPLES: usize = 5;
 
 pub fn profile(file: &Path, args: &args::Profile) -> Result {
-    let config = Config::load_without_profiles(file)?;
+    let config = Config::load_without_profiles(file).map_err(wrong_file)?;
     let live = scratch::original(&config, &args.service)?;
     let settings = settings(&live.service.policy, args)?;
     let default = || config.path.with_file_name(format!("{}.csv", args.service));
@@ -30,9 +30,7 @@ pub fn profile(file: &Path, args: &args::Profile) -> Result {
     if path.is_dir() || !std::path::absolute(&path).is_ok_and(|path| path.parent().is_some_and(Path::is_dir)) {
         return Err(Error::Usage(format!("cannot write {}: name a file in a folder that exists", path.display())));
     }
-    if diagnosis::locate(&args.client[0]).is_none() {
-        return Err(Error::Usage(format!("the client {} is not found, or is not executable", args.client[0])));
-    }
+    diagnosis::require("client", &args.client[0])?;
     let is_private = network::enter(&live, args.network)?;
     let mut bench = Bench {
         config: &config,

@@ -90,7 +90,7 @@ fn mark<'a>(places: &'a [Place], host: &str, drained: bool) -> Result<Vec<&'a Pl
             output::note(&format!("{} is not running, and is left as it is", report.name));
             continue;
         }
-        if let Err(refusal) = services::running(place).and_then(|_| Ok(order(place, drained)?)) {
+        if let Err(refusal) = services::running(place).and_then(|_| order(place, drained)) {
             changed.into_iter().try_for_each(|place| order(place, !drained))?;
             return Err(refusal);
         }

@@ -15,7 +15,7 @@ struct Status<'a> {
 }
 
 pub fn status(places: &[Place], json: bool, prometheus: bool) -> Result<ExitCode> {
-    let reports = places.iter().map(Place::status).collect::<std::result::Result<Vec<_>, _>>()?;
+    let reports = places.iter().map(Place::status).collect::<Result<Vec<_>>>()?;
     if json {
         output::print_json(&Status { services: &reports })?;
     } else if prometheus {

@@ -31,8 +31,7 @@ fn watch(terminal: &mut DefaultTerminal, places: &[Place], signals: &Signals) ->
     let has_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let mut shown = 0;
     while !signals.should_stop() {
-        let (reports, now) =
-            (places.iter().map(Place::status).collect::<std::result::Result<Vec<_>, _>>()?, services::now());
+        let (reports, now) = (places.iter().map(Place::status).collect::<Result<Vec<_>>>()?, services::now());
         histories.iter_mut().zip(&reports).for_each(|(history, report)| history.record(report, now));
         let screen = Screen { reports: &reports, shown, history: &histories[shown], now, has_colour };
         terminal.draw(|frame| screen.draw(frame)).cannot("draw")?;

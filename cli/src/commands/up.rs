@@ -125,7 +125,7 @@ fn stop(posts: &mut [Post], console: &Console) {
 pub fn gateway(places: &[Place]) -> Result {
     let signals = Signals::catch()?;
     DescriptorLimit::raise()?;
-    let _gateways = places.iter().map(Gateway::start).collect::<std::result::Result<Vec<_>, _>>()?;
+    let _gateways = places.iter().map(Gateway::start).collect::<Result<Vec<_>>>()?;
     for service in places.iter().map(|place| &place.service) {
         output::note(&format!("{}: gateway on {}", service.name, crate::show::list(&service.endpoints)));
     }

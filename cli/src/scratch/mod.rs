@@ -57,7 +57,7 @@ impl Scratch {
         let path = files.path().join("mead.toml");
         let text = file::render(service, &memory.path().join("run"), &files.path().join("data"));
         fs::write(&path, text).cannot(format_args!("write {}", path.display()))?;
-        let place = services::place(&Config::load(&path)?, &service.name)?;
+        let place = services::place(&services::load(Some(&path))?, &service.name)?;
         let launcher = Launcher {
             config: path,
             trace: traces.then(|| files.path().join("trace")),

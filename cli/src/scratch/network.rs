@@ -59,8 +59,7 @@ fn isolate(live: &Place) -> io::Result<()> {
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
     configure(&socket, "lo", libc::SIOCSIFFLAGS, libc::__c_anonymous_ifr_ifru { ifru_flags: libc::IFF_UP as i16 })?;
     // The server may ask for, and publish, the addresses that it has outside.
-    let resolve = |it: &knobs::Endpoint| std::net::ToSocketAddrs::to_socket_addrs(&(it.host.as_str(), it.port));
-    let addresses = live.service.endpoints.iter().flat_map(resolve).flatten().filter_map(|it| match it.ip() {
+    let addresses = live.addresses().into_iter().filter_map(|it| match it.ip() {
         std::net::IpAddr::V4(address) if !address.is_loopback() && !address.is_unspecified() => Some(address),
         _ => None,
     });

@@ -1,12 +1,13 @@
 //! The supervisor's output, written by a thread of its own so that a reader who stalls cannot stall supervision.
 
+use std::collections::HashMap;
 use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::output::{BOLD, DOUBTFUL, escape, paint};
+use crate::output::{BOLD, DOUBTFUL, escape, escape_lines, paint};
 use crate::repeats;
 
 const MAX_WAITING: usize = 4096;
@@ -24,7 +25,8 @@ enum Line {
 pub struct Console {
     lines: Option<SyncSender<Line>>,
     dropped: Arc<AtomicUsize>,
-    last_warning: Arc<Mutex<Option<(Instant, String)>>>,
+    /// When each of the recent warnings was given.
+    warned: Arc<Mutex<HashMap<String, Instant>>>,
 }
 
 impl Console {
@@ -68,17 +70,16 @@ impl Console {
     }
 
     pub fn say(&self, service: &str, text: &str) {
-        let lines: Vec<String> = text.lines().map(escape).collect();
-        self.send(Line::Message(format!("mead: {service}: {}", lines.join("\n"))));
+        self.send(Line::Message(format!("mead: {service}: {}", escape_lines(text))));
     }
 
     /// Says nothing if the same was just said, since what fails is tried again and again.
     pub fn warn(&self, service: &str, text: &str) {
-        let lines: Vec<String> = text.lines().map(escape).collect();
-        let text = format!("{} {service}: {}", paint(DOUBTFUL, "warning:"), lines.join("\n"));
-        let mut last = self.last_warning.lock().unwrap_or_else(PoisonError::into_inner);
-        if last.as_ref().is_none_or(|(time, earlier)| *earlier != text || time.elapsed() > REPEAT_AFTER) {
-            *last = Some((Instant::now(), text.clone()));
+        let text = format!("{} {service}: {}", paint(DOUBTFUL, "warning:"), escape_lines(text));
+        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        warned.retain(|_, time| time.elapsed() < REPEAT_AFTER);
+        if !warned.contains_key(&text) {
+            warned.insert(text.clone(), Instant::now());
             self.send(Line::Message(text));
         }
     }
@@ -90,5 +91,20 @@ impl Console {
             std::thread::sleep(Duration::from_millis(5));
         }
         let _ = done.recv_timeout(LONGEST_FLUSH.saturating_sub(began.elapsed()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_services_that_keep_failing_warn_once_each() {
+        let (sender, lines) = mpsc::sync_channel(MAX_WAITING);
+        let console = Console { lines: Some(sender), ..Console::default() };
+        for service in ["bank", "names"].repeat(3) {
+            console.warn(service, "the disk is full");
+        }
+        assert_eq!(lines.try_iter().count(), 2);
     }
 }

@@ -121,6 +121,9 @@ impl Crew {
             };
             member.process.signal(Signal::SIGKILL);
             member.is_killed = true;
+            if let Some(launch) = self.launches.iter_mut().find(|launch| launch.replica == Some(member.process)) {
+                launch.killed_because = Some(reason);
+            }
             killed.push((member.process.pid, reason));
         }
         killed

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use knobs::Service;
 use nix::unistd::{getegid, geteuid};
 
+use crate::error::{Error, Result};
 use crate::process::Process;
 
 /// The file that starting `program` would run.
@@ -16,6 +17,11 @@ pub fn locate(program: &str) -> Option<PathBuf> {
         return Some(PathBuf::from(program)).filter(can_run);
     }
     std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(program)).find(can_run)
+}
+
+/// The same for a program that the user has named on the command line, as "client" or "server".
+pub fn require(role: &str, program: &str) -> Result<PathBuf> {
+    locate(program).ok_or_else(|| Error::Usage(format!("the {role} {program} is not found, or is not executable")))
 }
 
 /// Why the loader will not put the library into `program`.

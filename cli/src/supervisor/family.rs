@@ -104,10 +104,17 @@ mod tests {
     fn a_daemon_that_left_the_process_group_is_still_found_and_ended() {
         let mark = tempfile::tempdir().unwrap();
         let mut family = Family::spawn(Command::new("setsid").args(["--fork", "sleep", "600"]), mark.path()).unwrap();
-        while family.exit().is_none() || family.members().is_empty() {
-            std::thread::yield_now();
-        }
-        let daemon = family.members()[0];
+        let deadline = Instant::now() + Duration::from_secs(60);
+        // While it starts its program, one look may find it and the next may not.
+        let daemon = loop {
+            assert!(Instant::now() < deadline, "the daemon was not found");
+            if family.exit().is_some()
+                && let Some(daemon) = family.members().first()
+            {
+                break *daemon;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        };
         assert!(!family.is_gone());
         family.bury(Instant::now());
         assert!(!daemon.is_alive());

@@ -1,12 +1,10 @@
 //! Keeps one service at its strength on this host.
 
 use std::os::fd::BorrowedFd;
-use std::path::PathBuf;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use knobs::{Config, Durability, show_duration};
-use nix::sys::signal::Signal;
+use knobs::{Durability, show_duration};
 use replicator_core::report::{HostReport, ReplicaReport, Report, State};
 use replicator_core::wire::Command;
 use runtime::Place;
@@ -16,6 +14,7 @@ use super::console::Console;
 use super::crew::Crew;
 use super::launch::{Ending, Launch};
 use super::launcher::{self, Launcher};
+use super::rollout::{self, Rollout};
 use super::{diagnosis, placement};
 use crate::error::Result;
 use crate::process::show_exit;
@@ -37,48 +36,33 @@ const COMMAND_GAP: Duration = Duration::from_millis(100);
 struct Errand {
     sent: Instant,
     leaver: Option<ReplicaReport>,
-    answer: JoinHandle<std::result::Result<(), runtime::Error>>,
-}
-
-/// The latest `mead restart`.
-struct Restart {
-    before: f64,
-    noticed: Instant,
-    old_command: Vec<String>,
-    has_failed: bool,
+    answer: JoinHandle<Result>,
 }
 
 pub struct Keeper {
     pub place: Place,
     launcher: Launcher,
     console: Console,
-    command: Vec<String>,
+    rollout: Rollout,
     crew: Crew,
     backoff: Backoff,
     errand: Option<Errand>,
-    restart: Option<Restart>,
     short_since: Option<Instant>,
     last_change: Instant,
     /// What went wrong in the latest round.
     pub failures: Vec<String>,
 }
 
-/// Where a supervisor leaves the reason for which it cancelled a restart.
-pub fn restart_failure_file(place: &Place) -> PathBuf {
-    launcher::host_file(place, "restart-failure")
-}
-
 impl Keeper {
     pub fn new(place: Place, launcher: Launcher, console: Console) -> Self {
         Self {
-            command: place.service.command.clone().unwrap_or_default(),
+            rollout: Rollout::new(place.service.command.clone().unwrap_or_default()),
             place,
             launcher,
             console,
             crew: Crew::default(),
             backoff: Backoff::default(),
             errand: None,
-            restart: None,
             short_since: None,
             last_change: Instant::now(),
             failures: Vec::new(),
@@ -138,7 +122,7 @@ impl Keeper {
     /// Carries out this host's part of the plan, and says whether anything is missing.
     fn act(&mut self, report: &Report) -> bool {
         let plan = placement::plan(report, now());
-        let is_cancelling = report.restart_before > 0.0 && self.restart.as_ref().is_some_and(|it| it.has_failed);
+        let is_cancelling = report.restart_before > 0.0 && self.rollout.has_failed();
         let share =
             plan.start.iter().filter(|host| **host == self.place.host).count().max(self.stands_in(report).into());
         let is_short = report.replicas.len() < report.setting.processes as usize;
@@ -179,7 +163,7 @@ impl Keeper {
         let is_free = |number: &u32| self.crew.launches.iter().all(|launch| launch.number != *number);
         let Some(number) = unlisted.skip(skip).find(is_free) else { return };
         let began = Instant::now();
-        match self.launcher.start(&self.place, &self.command, number) {
+        match self.launcher.start(&self.place, &self.rollout.command, number) {
             Ok(launch) => {
                 self.say(&format!("started replica {number} (pid {})", launch.family.first.unwrap_or_default()));
                 self.crew.launches.push(launch);
@@ -268,7 +252,13 @@ impl Keeper {
             return self.say(&if launch.is_dismissed { format!("replica {} has left", launch.number) } else { what });
         }
         self.backoff.fail(launch.began, ending == Ending::Early, Instant::now());
-        let fault = self.command.first().filter(|_| launch.replica.is_none()).and_then(|it| diagnosis::of_program(it));
+        if let Some(reason) = launch.killed_because {
+            let what = format!("replica {} was stopped: {reason}", launch.number);
+            self.say(&format!("{what}{}", self.retry()));
+            return self.failures.push(what);
+        }
+        let fault =
+            self.rollout.command.first().filter(|_| launch.replica.is_none()).and_then(|it| diagnosis::of_program(it));
         let what = match fault {
             Some(fault) => format!("{what} and is not replicated: {fault}"),
             None if launch.has_joined => format!("{what} soon after its start"),
@@ -290,11 +280,10 @@ impl Keeper {
     fn suspect(&mut self, launch: &mut Launch) {
         // What was adopted may be only the remains of a replica that died with nobody watching.
         if launch.family.first.is_none() {
-            launch.is_dismissed = true;
-            return launch.family.signal(Signal::SIGKILL);
+            return launch.kill("it was left by an earlier `mead up`, and is no part of the service");
         }
         let is_late = launch.began.elapsed() > self.place.service.policy.recovery_timeout;
-        let holds_up = is_late && !launch.is_dismissed && self.is_replacement(launch.began);
+        let holds_up = is_late && !launch.is_dismissed && self.rollout.is_replacement(launch.began);
         if launch.is_reported && !holds_up {
             return;
         }
@@ -302,8 +291,7 @@ impl Keeper {
         let what = format!("replica {} is not replicated: {why}", launch.number);
         if holds_up {
             self.fail_restart(launch.began, &what);
-            launch.family.signal(Signal::SIGKILL);
-            launch.is_dismissed = true;
+            launch.kill("it held up the restart");
         }
         if !std::mem::replace(&mut launch.is_reported, true) {
             self.console.warn(&self.place.service.name, &what);
@@ -317,46 +305,21 @@ impl Keeper {
     }
 
     fn follow_restart(&mut self, report: &Report) {
-        let is_pending = report.replicas.iter().any(|replica| replica.started < report.restart_before);
-        if report.state != State::Serving {
-            return;
+        let Some(noticed) = self.rollout.follow(report) else { return };
+        self.backoff = Backoff::default();
+        match rollout::command_in_file(&self.launcher.config, &self.place.service.name) {
+            Ok(command) => self.rollout.command = command,
+            Err(why) => self.fail_restart(noticed, &why),
         }
-        if let Some(over) = self.restart.take_if(|restart| !is_pending || restart.before != report.restart_before) {
-            // After a cancellation, what crashes is replaced by what is known to work.
-            if report.restart_before == 0.0 {
-                self.command = over.old_command;
-            }
-        }
-        if is_pending && self.restart.is_none() {
-            let (noticed, old_command) = (Instant::now(), self.command.clone());
-            self.restart = Some(Restart { before: report.restart_before, noticed, old_command, has_failed: false });
-            self.backoff = Backoff::default();
-            match self.command_in_file() {
-                Ok(command) => self.command = command,
-                Err(why) => self.fail_restart(noticed, &why),
-            }
-        }
-    }
-
-    fn command_in_file(&self) -> std::result::Result<Vec<String>, String> {
-        let config = Config::load(&self.launcher.config).map_err(|error| error.to_string())?;
-        let command = config.service(&self.place.service.name)?.command.clone();
-        command.ok_or_else(|| format!("{} no longer gives a `command`", config.path.display()))
-    }
-
-    fn is_replacement(&self, began: Instant) -> bool {
-        self.restart.as_ref().is_some_and(|restart| began >= restart.noticed && !restart.has_failed)
     }
 
     /// Gives the restart up, if the process that `began` then was part of it.
     fn fail_restart(&mut self, began: Instant, reason: &str) {
-        let is_replacement = self.is_replacement(began);
-        let Some(restart) = self.restart.as_mut().filter(|_| is_replacement) else { return };
-        restart.has_failed = true;
-        self.command.clone_from(&restart.old_command);
-        // `mead restart` does without the reason if this fails.
-        let _ = std::fs::write(restart_failure_file(&self.place), reason);
-        self.say("the restart is cancelled, and the old replicas stay");
+        if self.rollout.fail(began) {
+            // `mead restart` does without the reason if this fails.
+            let _ = std::fs::write(rollout::restart_failure_file(&self.place), reason);
+            self.say("the restart is cancelled, and the old replicas stay");
+        }
     }
 
     /// On several hosts, takes this host's replicas out in good order, so that the others see no crash.

@@ -27,6 +27,8 @@ pub struct Launch {
     pub is_dismissed: bool,
     /// Whether the operator has been told that it is not replicated.
     pub is_reported: bool,
+    /// Why the supervisor has killed it.
+    pub killed_because: Option<&'static str>,
     replica_lost: Option<Instant>,
 }
 
@@ -52,8 +54,14 @@ impl Launch {
             has_joined: false,
             is_dismissed: false,
             is_reported: false,
+            killed_because: None,
             replica_lost: None,
         }
+    }
+
+    pub fn kill(&mut self, reason: &'static str) {
+        (self.is_dismissed, self.killed_because) = (true, Some(reason));
+        self.family.signal(Signal::SIGKILL);
     }
 
     pub fn has_ended(&mut self) -> bool {

@@ -12,9 +12,24 @@ use crate::show::{progress, word};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 
+/// The states that a service has been through.
+#[derive(Default)]
+struct Course {
+    told: Option<State>,
+    has_served: bool,
+}
+
+impl Course {
+    /// A service is down on its way up too, as when the hosts have met and no replica has started yet.
+    fn is_news(&mut self, state: State) -> bool {
+        self.has_served |= state == State::Serving;
+        (state != State::Down || self.has_served) && self.told.replace(state) != Some(state)
+    }
+}
+
 pub struct Narrator {
     cursor: EventCursor,
-    state: State,
+    course: Course,
     /// The last time at which nobody was joining, or at which progress was shown.
     quiet_since: Instant,
 }
@@ -24,7 +39,7 @@ impl Narrator {
         let mut cursor = EventCursor::default();
         // Only skips the past, which `mead events` has.
         let _ = place.events(&mut cursor);
-        Self { cursor, state: State::Down, quiet_since: Instant::now() }
+        Self { cursor, course: Course::default(), quiet_since: Instant::now() }
     }
 
     pub fn tell_events(&mut self, place: &Place, console: &Console) {
@@ -34,7 +49,7 @@ impl Narrator {
 
     pub fn tell_state(&mut self, place: &Place, report: &Report, console: &Console) {
         let say = |text: &str| console.say(&report.name, text);
-        if std::mem::replace(&mut self.state, report.state) != report.state {
+        if self.course.is_news(report.state) {
             let (endpoint, replicas) = (&place.service.endpoints[0], count(report.setting.processes, "replica"));
             match report.state {
                 State::Serving => say(&format!("serving on {endpoint}, {} with {replicas}", report.style)),
@@ -50,5 +65,19 @@ impl Narrator {
                 say(&format!("replica {} is replaying: {}", replica.id, progress(report, replica)))
             });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_service_is_called_down_only_after_it_has_served() {
+        use State::{Down, NoQuorum, Recovering, Serving};
+        let mut course = Course::default();
+        let states = [Down, NoQuorum, Down, NoQuorum, Down, Recovering, Serving, Serving, Down, Down, Serving];
+        let told: Vec<_> = states.into_iter().filter(|state| course.is_news(*state)).collect();
+        assert_eq!(told, [NoQuorum, Recovering, Serving, Down, Serving]);
     }
 }

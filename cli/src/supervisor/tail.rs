@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File, OpenOptions};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -12,6 +12,7 @@ const MAX_FILE: u64 = 4 << 20;
 const MAX_READ: u64 = 256 << 10;
 const MAX_LINE: usize = 4096;
 const LAST_LINES: usize = 10;
+const MODE: u32 = 0o640;
 
 pub struct Tail {
     path: PathBuf,
@@ -32,7 +33,7 @@ impl Tail {
 
     /// Follows a file from its present end.
     pub fn resume(path: &Path) -> io::Result<Self> {
-        let file = OpenOptions::new().read(true).append(true).create(true).mode(0o640).open(path)?;
+        let file = OpenOptions::new().read(true).append(true).create(true).mode(MODE).open(path)?;
         let offset = file.metadata()?.len();
         Ok(Self { path: path.to_owned(), file, offset, partial: Vec::new(), last: VecDeque::new() })
     }
@@ -79,7 +80,8 @@ impl Tail {
     fn keep_end(&self, size: u64) -> io::Result<()> {
         let mut bytes = vec![0; size.min(2 * MAX_FILE) as usize];
         self.file.read_exact_at(&mut bytes, size.saturating_sub(2 * MAX_FILE))?;
-        fs::write(self.path.with_added_extension("old"), bytes)
+        let old = self.path.with_added_extension("old");
+        OpenOptions::new().write(true).create(true).truncate(true).mode(MODE).open(old)?.write_all(&bytes)
     }
 
     fn take_line(&mut self) -> String {
@@ -97,8 +99,6 @@ impl Tail {
 
 #[cfg(test)]
 mod tests {
-    use std::io::Write;
-
     use super::*;
 
     #[test]
@@ -122,6 +122,8 @@ mod tests {
         writer.write_all(b"later\n").unwrap();
         assert_eq!(tail.read(false), ["later"]);
         assert_eq!(fs::read(&path).unwrap(), b"later\n");
-        assert!(folder.path().join("1.log.old").metadata().unwrap().len() > MAX_FILE);
+        let old = folder.path().join("1.log.old").metadata().unwrap();
+        assert!(old.len() > MAX_FILE);
+        assert_eq!(old.permissions(), path.metadata().unwrap().permissions());
     }
 }
