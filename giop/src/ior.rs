@@ -130,10 +130,7 @@ pub(crate) struct ProfileBody<'a> {
 
 impl<'a> ProfileBody<'a> {
     pub fn parse(data: &'a [u8]) -> Result<Self, Error> {
-        Self::read(&mut Reader::encapsulation(data)?)
-    }
-
-    pub fn read(input: &mut Reader<'a>) -> Result<Self, Error> {
+        let mut input = Reader::encapsulation(data)?;
         let version = (input.u8()?, input.u8()?);
         Ok(Self { version, host: input.string()?, port: input.u16()?, object_key: input.octets()? })
     }

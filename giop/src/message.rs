@@ -164,9 +164,12 @@ impl Message {
 
     /// The system exception in a `Reply` or `LocateReply`.
     pub fn system_exception(&self) -> Option<SystemException> {
-        let raised = self.reply_status() == Some(ReplyStatus::SystemException)
-            || self.locate_status() == Some(LocateStatus::SystemException);
-        raised.then(|| SystemException::read(&mut self.body()).ok())?
+        self.raises_system_exception().then(|| SystemException::read(&mut self.body()).ok())?
+    }
+
+    pub(crate) fn raises_system_exception(&self) -> bool {
+        self.reply_status() == Some(ReplyStatus::SystemException)
+            || self.locate_status() == Some(LocateStatus::SystemException)
     }
 
     /// Whether this answer says that its target does not exist.

@@ -92,16 +92,11 @@ impl fmt::Debug for Digest {
     }
 }
 
-fn raises_system_exception(reply: &Message) -> bool {
-    reply.reply_status() == Some(ReplyStatus::SystemException)
-        || reply.locate_status() == Some(LocateStatus::SystemException)
-}
-
 fn shape(reply: &Message) -> u64 {
     let mut body = reply.body();
     let status = reply.field(reply.layout.status).unwrap_or(0);
     let summary = (body.remaining() as u64) << 16 | (reply.kind() as u64) << 8 | u64::from(status);
-    let raises = raises_system_exception(reply) || reply.reply_status() == Some(ReplyStatus::UserException);
+    let raises = reply.raises_system_exception() || reply.reply_status() == Some(ReplyStatus::UserException);
     let exception_id = if raises { body.string().unwrap_or_default() } else { Default::default() };
     hasher::chain(summary, &exception_id)
 }
