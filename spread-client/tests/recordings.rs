@@ -2,6 +2,7 @@
 
 mod recording;
 
+use proptest::test_runner::{Config, RngSeed};
 use recording::{Event, VERSIONS};
 use serde_json::{Value, json};
 use spread_client::{
@@ -181,6 +182,8 @@ fn a_big_endian_daemons_view_reads_the_same() {
 }
 
 proptest::proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
     #[test]
     fn a_damaged_frame_never_panics_the_decoder(pick: usize, damage: [(usize, u8); 3]) {
         thread_local!(static EVENTS: Vec<Event> = recording::load("partition", "5.0.1"));

@@ -53,13 +53,13 @@ fn the_listener_that_names_the_services_port_gets_its_connections_whichever_come
 fn an_admin_port_that_is_given_back_and_taken_is_reported() {
     let lab = Lab::new();
     let taken = lab.listener();
-    for (port, warning) in [(0, ""), (taken.local_addr().unwrap().port(), "give each replica its own")] {
+    for port in [0, taken.local_addr().unwrap().port()] {
         let (lab, word) = (Lab::new(), format!("aAsS{port}"));
         let hazard = Hazard::named("admin_port").with(&word);
         let service = hazard.service(&lab);
         let server = start_declared(hazard, &service);
         assert!(![port, service.port].contains(&check_admin_port(&server)));
-        assert_contains(&server.stderr(), warning);
+        assert_eq!(server.stderr().contains("give each replica its own"), port != 0, "{}", server.stderr());
         service.await_ready(1);
         hazard.be_called(&service, true);
     }

@@ -24,7 +24,7 @@ impl Network {
     }
 
     pub fn spread() -> Option<Self> {
-        if std::env::var_os("MEAD_TEST_SPREAD").is_none() {
+        if std::env::var_os("MEAD_TEST_SPREAD").is_none_or(|binary| binary.is_empty()) {
             let thread = std::thread::current();
             // Past the test runner's capture, so that it is seen.
             let _ = writeln!(std::io::stderr(), "skipped {}: it needs MEAD_TEST_SPREAD", thread.name().unwrap_or(""));

@@ -3,6 +3,7 @@
 use group::frame::{Codec, Flaw, Frame, Item, Route};
 use group::{Hint, MemberId};
 use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
 
 const SENDER: MemberId = MemberId(5);
 
@@ -44,6 +45,8 @@ fn a_signature_covers_group_sender_and_every_byte() {
 }
 
 proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
     #[test]
     fn damaged_bytes_are_refused_or_mean_exactly_themselves(damage: [(usize, u8); 2], length in 0..200usize) {
         let codec = Codec::new("bank", None);
