@@ -28,6 +28,8 @@ pub struct Lab {
     folder: PathBuf,
     inner: Mutex<Inner>,
     spawned: AtomicU32,
+    /// Options of `prlimit`, for every command.
+    caps: Vec<String>,
 }
 
 fn merge(into: &mut Table, from: Table) {
@@ -54,9 +56,22 @@ impl Lab {
     pub fn named(prefix: &str) -> Self {
         let folder = tempfile::Builder::new().prefix(prefix).tempdir().unwrap().keep();
         fs::create_dir(folder.join("output")).unwrap();
-        let lab = Self { folder, inner: Mutex::default(), spawned: AtomicU32::new(0) };
+        let lab = Self { folder, inner: Mutex::default(), spawned: AtomicU32::new(0), caps: Vec::new() };
         lab.configure("run_dir = 'run'\ndata_dir = 'data'");
         lab
+    }
+
+    /// A lab in which no process gets more than `mebibytes` of heap and stacks, or more than a minute of CPU time.
+    pub fn capped(mebibytes: u64) -> Self {
+        let mut lab = Self::new();
+        lab.caps = vec![format!("--data={}", mebibytes << 20), "--cpu=60".into(), "--core=0".into()];
+        lab
+    }
+
+    /// Caps each process's descriptors too.
+    pub fn with_descriptors(mut self, most: u32) -> Self {
+        self.caps.push(format!("--nofile={most}"));
+        self
     }
 
     fn inner(&self) -> MutexGuard<'_, Inner> {
@@ -122,7 +137,10 @@ impl Lab {
 
     /// A command that runs in the lab's folder and finds its file, without the library.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut command = Command::new(program);
+        let mut command = Command::new(if self.caps.is_empty() { program.as_ref() } else { "prlimit".as_ref() });
+        if !self.caps.is_empty() {
+            command.args(&self.caps).arg(program);
+        }
         command.current_dir(&self.folder).env(MARK, &self.folder).env("MEAD_CONFIG", self.path("mead.toml"));
         command.env_remove("MEAD_SERVICE").env_remove("MEAD_HOST").env_remove("LD_PRELOAD");
         command

@@ -53,6 +53,15 @@ pub fn is_root() -> bool {
     is_root
 }
 
+/// Whether a slow or large test is wanted; if not, says that it is skipped.
+pub fn is_long() -> bool {
+    let is_long = std::env::var_os("MEAD_TEST_LONG").is_some();
+    if !is_long {
+        eprintln!("skipped: set MEAD_TEST_LONG=1");
+    }
+    is_long
+}
+
 #[track_caller]
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "expected {part:?} in:\n{text}");

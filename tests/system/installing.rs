@@ -46,8 +46,8 @@ fn the_debian_package_replicates_omninames() {
 /// It builds everything twice more, which takes minutes.
 #[test]
 fn cargo_install_from_git_replicates_omninames() {
-    if std::env::var_os("MEAD_TEST_LONG").is_none() {
-        return eprintln!("skipped: set MEAD_TEST_LONG=1");
+    if !system_tests::is_long() {
+        return;
     }
     let lab = Lab::new();
     let url = format!("file://{}", paths::text(paths::source("").canonicalize().unwrap()));

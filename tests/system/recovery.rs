@@ -178,7 +178,7 @@ fn a_full_disk_is_named_and_no_call_is_acknowledged_that_it_does_not_hold() {
 
 #[test]
 fn calls_are_refused_once_the_log_reaches_max_log() {
-    let lab = Lab::new();
+    let lab = Lab::capped(256);
     let counter = lab.counter("counter", &[], "max_log = '128KiB'");
     counter.start_replicas(2);
     let mut wire = counter.wire();
@@ -230,7 +230,7 @@ fn calls_wait_while_the_service_recovers() {
 
 #[test]
 fn with_no_replica_connections_are_reset_and_then_refused_until_one_returns() {
-    let lab = Lab::new();
+    let lab = Lab::capped(256);
     let counter = lab.counter("counter", &[], "recovery_timeout = '1s'");
     let replica = &counter.start_replicas(1)[0];
     counter.start_gateway();
