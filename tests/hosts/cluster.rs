@@ -61,6 +61,13 @@ impl Cluster {
         await_strength(&self.all())
     }
 
+    /// The same, once every host shows this style. Each writes its status at a moment of its own.
+    #[track_caller]
+    pub fn await_style(&self, style: &str) -> Status {
+        self.hosts.iter().for_each(|host| drop(host.await_status(style, |status| status.style == style)));
+        self.await_whole()
+    }
+
     /// The host dies at once, with its daemon and its shared memory. Its disk stays.
     #[track_caller]
     pub fn power_off(&self, host: &Host) {

@@ -35,7 +35,7 @@ fn a_command_without_the_key_is_ignored_and_counted(network: Network) {
         assert_eq!(status.style, "active");
     }
     host.set("style=semi-active");
-    assert_eq!(cluster.await_whole().style, "semi-active");
+    cluster.await_style("semi-active");
 }
 
 test_on!(hosts_whose_keys_differ_say_so_and_the_majority_serves: corosync, spread, stand_in);

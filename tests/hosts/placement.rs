@@ -11,6 +11,7 @@ fn every_host_shows_the_whole_service_and_follows_a_new_count(network: Network) 
     let cluster = Cluster::serving(network, &[]);
     for (host, count) in cluster.hosts.iter().zip([5, 2, 3]) {
         host.set(&format!("replicas={count}"));
+        cluster.hosts[0].await_status("the new count", |status| status.processes() == count);
         assert_eq!(cluster.await_whole().replicas.len(), count);
     }
     cluster.hosts[0].call(&["deposit", "savings", "1"]);

@@ -9,9 +9,7 @@ fn lose_the_answering_replica_in_each_style(cluster: &Cluster) {
     let clients = Clients::on(&cluster.all());
     for style in STYLES {
         cluster.hosts[0].set(&format!("style={style}"));
-        let status = cluster.await_whole();
-        assert_eq!(status.style, style);
-        kill(status.answering().pid);
+        kill(cluster.await_style(style).answering().pid);
         cluster.await_whole();
         clients.advance();
     }
@@ -37,7 +35,7 @@ fn every_switch_between_two_styles_costs_no_call(network: Network) {
     let tour = (1..count).flat_map(|stride| (1..=count).map(move |step| STYLES[stride * step % count]));
     for (style, host) in tour.zip(cluster.hosts.iter().cycle()) {
         host.set(&format!("style={style}"));
-        assert_eq!(cluster.await_whole().style, style);
+        cluster.await_style(style);
         clients.of(host).advance();
     }
     clients.finish();
