@@ -4,7 +4,7 @@
 
 use bytes::Bytes;
 use replicator_core::{Index, Tip};
-use runtime::store::format::{Found, Frame, LOG_MAGIC, check_file_header, file_header, walk};
+use runtime::store::format::{Found, Frame, LOG_MAGIC, check_file_header, file_header, tail_after, walk};
 
 #[derive(Debug, arbitrary::Arbitrary)]
 struct Input<'a> {
@@ -44,5 +44,8 @@ libfuzzer_sys::fuzz_target!(|input: Input<'_>| {
         file.iter_mut().skip(at.into()).zip(bytes).for_each(|(old, new)| *old = *new);
     }
     let _ = check_file_header(&file, LOG_MAGIC);
-    payloads(&file.into());
+    let file = file.into();
+    payloads(&file);
+    let tail = tail_after(&file, Tip { epoch: 1, index: Index(0), hash: 0 });
+    assert!(tail.iter().zip(1..).all(|(entry, index)| entry.tip.index == Index(index)));
 });

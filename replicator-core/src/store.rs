@@ -37,6 +37,11 @@ pub trait Store {
     /// Makes every appended entry as durable as the service asks.
     fn commit(&mut self) -> Result<(), StoreError>;
 
+    /// Finishes whatever `commit` has put off to spare a reply the wait.
+    fn flush(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// Entries from `from` on, of about `budget` bytes and at least one, unless the log ends before.
     fn read(&mut self, from: Index, budget: usize) -> Result<Vec<Stored>, StoreError>;
 

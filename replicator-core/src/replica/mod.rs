@@ -289,6 +289,7 @@ impl<S: Store> Replica<S> {
     pub fn tick(&mut self) -> Duration {
         self.guarded(|this| {
             this.history.commit(this.history.tip.index)?;
+            this.history.store.flush()?;
             match this.phase {
                 Phase::Seeking(_) => this.keep_seeking(),
                 Phase::Electing(_) => this.keep_electing(),

@@ -2,32 +2,36 @@
 
 use super::format::{self, CHECKPOINT_MAGIC, FILE_HEADER, FRAME_HEADER, Frame, LOG_MAGIC};
 use super::survey::{Segment, Survey, checkpoint_path, damaged_at, read_checkpoint};
+use super::tail::{self, Tail};
 use crate::Error;
 use crate::error::Context;
 use crate::lock::Locks;
 use crate::place::Access;
 use bytes::Bytes;
 use group::descriptor::Kept;
+use knobs::Durability;
 use replicator_core::{Index, Stored, Tip};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 const SEGMENT: u64 = 16 << 20;
-const BUFFER: usize = 64 << 10;
 
 pub struct Copy {
     pub folder: PathBuf,
     pub tip: Tip,
     _lock: Locks,
     access: Access,
-    sync: bool,
+    durability: Durability,
     chain: Vec<(Tip, PathBuf)>,
     segments: Vec<Segment>,
     /// The last segment, while it takes entries.
     file: Option<Kept<File>>,
     /// The end of the last segment, not yet written.
     buffer: Vec<u8>,
+    /// Where the history ends without the buffer.
+    written: Tip,
+    tail: Option<Tail>,
     is_synced: bool,
     /// Where recent reads ended, since that is where the next ones begin.
     cursors: [(Index, u64); 4],
@@ -35,7 +39,13 @@ pub struct Copy {
 
 impl Copy {
     /// `survey` must have found no damage.
-    pub fn open(folder: PathBuf, lock: Locks, survey: Survey, access: Access, sync: bool) -> Result<Self, Error> {
+    pub fn open(
+        folder: PathBuf,
+        lock: Locks,
+        survey: Survey,
+        access: Access,
+        durability: Durability,
+    ) -> Result<Self, Error> {
         survey.leftovers.iter().try_for_each(|path| fs::remove_file(path).cannot("remove", path))?;
         let reopen = |segment: &Segment| {
             let file = access.open(&segment.path)?;
@@ -44,9 +54,35 @@ impl Copy {
             Ok::<_, std::io::Error>(Kept::new(file))
         };
         let file = survey.segments.last().map(|last| reopen(last).cannot("open", &last.path)).transpose()?;
-        let Survey { chain, segments, tip, .. } = survey;
-        let (buffer, cursors) = Default::default();
-        Ok(Self { folder, tip, _lock: lock, access, sync, chain, segments, file, buffer, is_synced: false, cursors })
+        let Survey { chain, segments, written, unwritten, .. } = survey;
+        let mut copy = Self {
+            folder,
+            tip: written,
+            _lock: lock,
+            access,
+            durability,
+            chain,
+            segments,
+            file,
+            buffer: Vec::new(),
+            written,
+            tail: None,
+            is_synced: false,
+            cursors: Default::default(),
+        };
+        unwritten.iter().try_for_each(|entry| copy.append(entry))?;
+        copy.flush()?;
+        // Its entries are in the log now, and an unused one must not outlive their history.
+        let path = copy.folder.join(tail::NAME);
+        if path.exists() {
+            fs::remove_file(&path).cannot("remove", &path)?;
+        }
+        copy.tail = (durability == Durability::Disk).then(|| Tail::create(&copy.folder, access)).flatten();
+        Ok(copy)
+    }
+
+    fn syncs(&self) -> bool {
+        self.durability == Durability::Fsync
     }
 
     pub fn size(&self) -> u64 {
@@ -55,9 +91,9 @@ impl Copy {
 
     pub fn append(&mut self, entry: &Stored) -> Result<(), Error> {
         if self.file.is_none() || self.segments.last().is_none_or(|last| last.length >= SEGMENT) {
-            self.commit()?;
+            self.flush()?;
             let segment = Segment::new(&self.folder, entry.tip.index);
-            self.access.replace(&segment.path, &[&format::file_header(LOG_MAGIC)], self.sync)?;
+            self.access.replace(&segment.path, &[&format::file_header(LOG_MAGIC)], self.syncs())?;
             self.file = Some(Kept::new(self.access.open(&segment.path).cannot("open", &segment.path)?));
             self.segments.retain(|empty| empty.first != segment.first);
             self.segments.push(segment);
@@ -66,7 +102,7 @@ impl Copy {
         last.add(entry.tip.index, entry.bytes.len());
         (self.tip, self.is_synced) = (entry.tip, false);
         self.buffer.extend_from_slice(&Frame::encode(entry.tip, &entry.bytes));
-        if self.buffer.len() + entry.bytes.len() > BUFFER {
+        if self.buffer.len() + entry.bytes.len() > tail::ROOM {
             return self.write(&entry.bytes);
         }
         self.buffer.extend_from_slice(&entry.bytes);
@@ -80,13 +116,33 @@ impl Copy {
         file.write_all_at(&self.buffer, middle - self.buffer.len() as u64)
             .and_then(|()| file.write_all_at(more, middle))
             .cannot("write", &last.path)?;
-        self.buffer.clear();
+        self.forget_buffer();
         Ok(())
     }
 
+    fn forget_buffer(&mut self) {
+        self.buffer.clear();
+        self.written = self.tip;
+        if let Some(tail) = &mut self.tail {
+            tail.empty();
+        }
+    }
+
+    /// Makes every entry as durable as the service asks.
     pub fn commit(&mut self) -> Result<(), Error> {
+        match &mut self.tail {
+            _ if self.durability == Durability::Memory => {}
+            Some(_) if self.buffer.is_empty() => {}
+            Some(tail) => tail.keep(self.written, &self.buffer),
+            None => self.flush()?,
+        }
+        Ok(())
+    }
+
+    /// Puts every entry into the log itself.
+    pub fn flush(&mut self) -> Result<(), Error> {
         self.write(&[])?;
-        if let (Some(file), Some(last), true) = (&self.file, self.segments.last(), self.sync && !self.is_synced) {
+        if let (Some(file), Some(last), true) = (&self.file, self.segments.last(), self.syncs() && !self.is_synced) {
             file.sync_data().cannot("write", &last.path)?;
             self.is_synced = true;
         }
@@ -140,18 +196,18 @@ impl Copy {
     }
 
     pub fn save_checkpoint(&mut self, at: Tip, bytes: &[u8], full: bool) -> Result<(), Error> {
-        self.commit()?;
+        self.flush()?;
         let path = checkpoint_path(&self.folder, at.index, full);
         self.access.replace(
             &path,
             &[&format::file_header(CHECKPOINT_MAGIC), &Frame::encode(at, bytes), bytes],
-            self.sync,
+            self.syncs(),
         )?;
         let mut outdated: Vec<_> =
             self.chain.drain(..if full { self.chain.len() } else { 0 }).map(|(_, it)| it).collect();
         self.chain.push((at, path.clone()));
         if self.tip.index <= at.index {
-            self.tip = at;
+            (self.tip, self.written) = (at, at);
         }
         let ends = self.segments.iter().skip(1).map(|segment| segment.first).chain([self.tip.index.next()]);
         let covered = ends.take(self.segments.len()).take_while(|end| *end <= at.index.next()).count();
@@ -163,9 +219,17 @@ impl Copy {
 
     /// Empties the copy. The newest go first, so that a crash in between leaves an older history and no gap.
     pub fn clear(&mut self) -> Result<(), Error> {
-        (self.file, self.tip, self.cursors, self.buffer) = Default::default();
+        (self.file, self.tip, self.cursors) = Default::default();
+        self.forget_buffer();
         let segments = self.segments.drain(..).rev().map(|segment| segment.path);
         let mut files = segments.chain(self.chain.drain(..).rev().map(|(_, path)| path));
         files.try_for_each(|path| fs::remove_file(&path).cannot("remove", &path))
+    }
+}
+
+impl Drop for Copy {
+    fn drop(&mut self) {
+        // If it fails, the tail still has whatever was committed.
+        let _ = self.write(&[]);
     }
 }

@@ -1,4 +1,4 @@
-//! The bytes of log and checkpoint files. `docs/storage.md` describes them.
+//! The bytes of log, tail and checkpoint files. `docs/storage.md` describes them.
 
 use bytes::{Buf, BufMut, Bytes};
 use replicator_core::{Index, Stored, Tip};
@@ -6,6 +6,7 @@ use replicator_core::{Index, Stored, Tip};
 pub const VERSION: u32 = 1;
 pub const LOG_MAGIC: &[u8; 8] = b"MEADLOG\0";
 pub const CHECKPOINT_MAGIC: &[u8; 8] = b"MEADCKPT";
+pub const TAIL_MAGIC: &[u8; 8] = b"MEADTAIL";
 pub const FILE_HEADER: usize = 16;
 pub const FRAME_HEADER: usize = 40;
 
@@ -90,4 +91,12 @@ pub fn walk(file: &Bytes) -> impl Iterator<Item = Found> + '_ {
         at += FRAME_HEADER + frame.length;
         Some(frame.entry(&rest).map_or(Found::Bad(start, Some(frame.tip)), |entry| Found::Entry(start, entry)))
     })
+}
+
+/// The entries of a tail file that go on from `tip`, up to the first that is not whole.
+pub fn tail_after(file: &Bytes, tip: Tip) -> Vec<Stored> {
+    let whole = walk(file).map_while(|found| if let Found::Entry(_, entry) = found { Some(entry) } else { None });
+    let later = whole.skip_while(|entry| entry.tip != tip).skip(1);
+    let mut last = tip.index;
+    later.take_while(|entry| std::mem::replace(&mut last, entry.tip.index).0.checked_add(1) == Some(last.0)).collect()
 }

@@ -3,6 +3,7 @@
 mod copy;
 pub mod format;
 mod survey;
+mod tail;
 #[cfg(test)]
 mod tests;
 
@@ -76,11 +77,15 @@ fn take_copy(place: &Place, root: &Path, is_scratch: bool, empty: bool) -> Resul
             log::warn!("{}: {damage}; that copy is kept as it is, and another is used", place.service.name);
             continue;
         }
-        let sync = !is_scratch && place.service.policy.durability == Durability::Fsync;
-        for parent in folder.ancestors().skip(1).take(if sync { 3 } else { 0 }) {
+        let durability = match place.service.policy.durability {
+            // A stateless service has no scratch copy, since its connections must outlive the process.
+            Durability::Memory if !is_scratch => Durability::Disk,
+            asked => asked,
+        };
+        for parent in folder.ancestors().skip(1).take(if durability == Durability::Fsync { 3 } else { 0 }) {
             fs::File::open(parent).and_then(|it| it.sync_all()).cannot("write", parent)?;
         }
-        return Copy::open(folder, lock, survey, place.access, sync);
+        return Copy::open(folder, lock, survey, place.access, durability);
     }
     Err(Error::Failed(format!("{} holds {MAX_COPIES} copies that are damaged or in use", root.display())))
 }
@@ -142,7 +147,7 @@ impl DiskStore {
             }
             // What a whole copy has supplied may lead past the damage in another.
             if obstacle.is_none() || self.copy.tip == before {
-                return self.copy.commit().map(|()| obstacle);
+                return self.copy.flush().map(|()| obstacle);
             }
             others = damaged;
         }
@@ -176,7 +181,12 @@ impl Store for DiskStore {
 
     fn commit(&mut self) -> Result<(), StoreError> {
         self.check()?;
-        if self.is_scratch { Ok(()) } else { Ok(self.copy.commit()?) }
+        Ok(self.copy.commit()?)
+    }
+
+    fn flush(&mut self) -> Result<(), StoreError> {
+        self.check()?;
+        Ok(self.copy.flush()?)
     }
 
     fn read(&mut self, from: Index, budget: usize) -> Result<Vec<Stored>, StoreError> {
@@ -249,7 +259,7 @@ impl Store for DiskStore {
         if self.is_scratch {
             return Ok(self.copy.clear()?);
         }
-        self.copy.commit()?;
+        self.copy.flush()?;
         let old = std::mem::replace(&mut self.copy, take_copy(&self.place, &self.root, false, true)?);
         self.superseded = Some(old);
         Ok(())

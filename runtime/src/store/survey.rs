@@ -1,6 +1,8 @@
 //! Reading a copy's folder from end to end, without changing it.
 
-use super::format::{self, BadHeader, CHECKPOINT_MAGIC, FILE_HEADER, FRAME_HEADER, Found, Frame, LOG_MAGIC};
+use super::format::{
+    self, BadHeader, CHECKPOINT_MAGIC, FILE_HEADER, FRAME_HEADER, Found, Frame, LOG_MAGIC, TAIL_MAGIC,
+};
 use crate::Error;
 use crate::error::Context;
 use bytes::Bytes;
@@ -42,6 +44,10 @@ pub fn checkpoint_path(folder: &Path, index: Index, full: bool) -> PathBuf {
 pub struct Survey {
     pub chain: Vec<(Tip, PathBuf)>,
     pub segments: Vec<Segment>,
+    /// Entries after the last segment, which only the tail file has.
+    pub unwritten: Vec<Stored>,
+    /// Where the files end without those.
+    pub written: Tip,
     /// The newest entry or checkpoint that the files speak of, even beyond damage.
     pub tip: Tip,
     /// The first, with file and offset.
@@ -78,6 +84,20 @@ pub fn read_checkpoint(path: &Path) -> Result<Result<Stored, usize>, Error> {
     })
 }
 
+/// Empty if there is none, or if it was never finished.
+fn read_tail(folder: &Path) -> Result<Bytes, Error> {
+    let path = folder.join(super::tail::NAME);
+    let file = match fs::read(&path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+        file => file.cannot("read", &path)?,
+    };
+    match format::check_file_header(&file, TAIL_MAGIC) {
+        Ok(()) => Ok(file.into()),
+        Err(BadHeader::Damaged) => Ok(Bytes::new()),
+        Err(BadHeader::Version(version)) => Err(unknown_version(&path, version)),
+    }
+}
+
 pub fn damaged_at(path: &Path, offset: impl std::fmt::Display) -> String {
     format!("{} is damaged at offset {offset}", path.display())
 }
@@ -85,7 +105,8 @@ pub fn damaged_at(path: &Path, offset: impl std::fmt::Display) -> String {
 impl Survey {
     /// `visit` is given every unharmed entry after the last checkpoint, in order.
     pub fn of(folder: &Path, mut visit: impl FnMut(Stored) -> Result<(), Error>) -> Result<Self, Error> {
-        let mut survey = Self::default();
+        // First, because its holder may be moving entries from there to the log.
+        let (tail, mut survey) = (read_tail(folder)?, Self::default());
         survey.read_chain(folder)?;
         let (base, files) = (survey.tip.index, numbered(folder, "log-")?);
         let mut next = None;
@@ -103,6 +124,9 @@ impl Survey {
         if next.is_some_and(|next| next <= base) && survey.damage.is_none() {
             survey.leftovers.extend(survey.segments.drain(..).map(|segment| segment.path));
         }
+        (survey.written, survey.unwritten) = (survey.tip, format::tail_after(&tail, survey.tip));
+        survey.tip = survey.unwritten.last().map_or(survey.tip, |last| last.tip);
+        survey.unwritten.iter().cloned().try_for_each(visit)?;
         Ok(survey)
     }
 

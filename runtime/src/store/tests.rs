@@ -150,12 +150,82 @@ fn only_one_holder_speaks_for_a_host_and_none_while_another_serves() {
     assert_eq!(other.claim().unwrap(), Claim::Kept);
 }
 
+/// The files as a kill leaves them: entries 1 and 2 are in the log, and 3 to 5 are only committed.
+fn killed(place: &Place) -> PathBuf {
+    drop(filled(place, 2));
+    let mut store = DiskStore::open(place).unwrap();
+    for entry in entries(3..=5) {
+        store.append(entry);
+        store.commit().unwrap();
+    }
+    let files = [log_of(place, 1), log_of(place, 1).with_file_name(tail::NAME)];
+    let contents = files.each_ref().map(|path| fs::read(path).unwrap());
+    assert_eq!(contents[0].len(), offset_of(3), "a commit wrote to the log");
+    drop(store);
+    files.iter().zip(contents).for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+    files[1].clone()
+}
+
+/// On a file system where the tail is used.
+fn in_memory() -> TempDir {
+    TempDir::new_in("/dev/shm").unwrap()
+}
+
+#[test]
+fn committed_entries_outlive_a_kill_at_any_byte_of_their_way_to_the_log() {
+    let whole = {
+        let folder = in_memory();
+        let place = place_in(folder.path());
+        drop(filled(&place, 5));
+        fs::read(log_of(&place, 1)).unwrap()
+    };
+    for length in offset_of(3)..=whole.len() {
+        let folder = in_memory();
+        let place = place_in(folder.path());
+        let tail = killed(&place);
+        fs::write(log_of(&place, 1), &whole[..length]).unwrap();
+        assert_eq!(recovered(&place), Ok(entries(1..=5)), "cut at {length}");
+        fs::remove_file(tail).unwrap();
+        assert_eq!(recovered(&place), Ok(entries(1..=5)), "recovery left them in the tail");
+    }
+}
+
+#[test]
+fn a_tail_counts_up_to_its_first_torn_entry() {
+    let folder = in_memory();
+    let place = place_in(folder.path());
+    change(&killed(&place), |bytes| bytes[format::FRAME_HEADER + offset_of(2) + 50] ^= 1);
+    assert_eq!(recovered(&place), Ok(entries(1..=3)));
+}
+
+#[test]
+fn a_tail_that_does_not_follow_the_log_is_left_out_as_after_a_power_cut() {
+    let other = Stored { tip: Tip { hash: 1, ..entry(2, 60).tip }, ..entry(2, 60) };
+    for second in [None, Some(other)] {
+        let folder = in_memory();
+        let place = place_in(folder.path());
+        killed(&place);
+        change(&log_of(&place, 1), |bytes| {
+            bytes.truncate(offset_of(2));
+            if let Some(Stored { tip, bytes: payload }) = &second {
+                bytes.extend(format::Frame::encode(*tip, payload).iter().chain(payload));
+            }
+        });
+        assert_eq!(recovered(&place), Ok([entry(1, 60)].into_iter().chain(second).collect()));
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Step {
     Append(usize),
-    Checkpoint { back: u64, full: bool },
+    Checkpoint {
+        back: u64,
+        full: bool,
+    },
     Read(u64),
     Reopen,
+    /// Commits, and looks at what a kill would leave.
+    Survey,
 }
 
 fn step() -> impl Strategy<Value = Step> {
@@ -164,6 +234,7 @@ fn step() -> impl Strategy<Value = Step> {
         1 => (0..5u64, any::<bool>()).prop_map(|(back, full)| Step::Checkpoint { back, full }),
         3 => (0..30u64).prop_map(Step::Read),
         1 => Just(Step::Reopen),
+        3 => Just(Step::Survey),
     ]
 }
 
@@ -194,6 +265,11 @@ proptest! {
                 Step::Read(back) => {
                     let from = last.saturating_sub(back).max(checkpoint + 1);
                     prop_assert_eq!(read_all(&mut disk, from), memory.read(Index(from), usize::MAX).unwrap());
+                }
+                Step::Survey => {
+                    disk.commit().unwrap();
+                    let survey = Survey::of(&disk.copy.folder, |_| Ok(())).unwrap();
+                    prop_assert_eq!((survey.tip, survey.damage), (memory.tip(), None));
                 }
                 Step::Reopen => {
                     disk.commit().unwrap();
