@@ -73,9 +73,7 @@ fn it_catches_a_switch_that_skips_its_last_checkpoint() {
 
 #[test]
 fn it_catches_a_reply_that_is_released_before_a_majority_holds_the_request() {
-    // A replay meets the client's word that it saw a reply which the surviving history does not give.
-    let harm = |it: &Violation| matches!(it, Violation::Lost(_) | Violation::OutOfOrder(_) | Violation::Disagree(_));
-    assert!(is_caught(Flaw::EarlyRelease, 3, harm));
+    assert!(is_caught(Flaw::EarlyRelease, 3, |it| matches!(it, Violation::Lost(_))));
 }
 
 #[test]

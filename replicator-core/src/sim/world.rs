@@ -46,6 +46,8 @@ pub struct World {
     pub to_start: Vec<(Duration, usize, bool)>,
     /// Whether replicas may lie, which only voting can mask.
     pub has_liars: bool,
+    /// A checkpoint that a liar has taken keeps joiners out until the next one.
+    has_false_checkpoint: bool,
     /// The engine delivers nothing before this, and reports no view.
     pub stalled_until: Duration,
     disks: Vec<Rc<RefCell<Disk>>>,
@@ -107,6 +109,7 @@ impl World {
                 .map(|(host, it)| (Duration::from_millis(random.u64(..30)), host, it))
                 .collect(),
             has_liars,
+            has_false_checkpoint: false,
             stalled_until: Duration::ZERO,
             disks: (0..hosts).map(|_| Rc::default()).collect(),
             random,
@@ -117,6 +120,10 @@ impl World {
             relayed: Vec::new(),
             is_telling: std::env::var_os("MEAD_SEED").is_some(),
         };
+        if flaw == Some(Flaw::EarlyRelease) {
+            // Otherwise the replicas notice the loss themselves, before the checkers can.
+            world.policy.unchecked = ["*"].into_iter().collect();
+        }
         world.tell(format_args!("{:?}, liars: {has_liars}", world.policy));
         (0..hosts.max(2)).for_each(|number| world.start_client(number % hosts));
         world
@@ -204,6 +211,7 @@ impl World {
                 (Some(Action::Publish(packet)), _) => self.network.publish(*link, packet.into_bytes()),
                 (Some(Action::Send { to, packet, .. }), _) => self.network.send(*link, to, packet.into_bytes()),
                 (Some(Action::Execute { conn, message, moment, .. }), Some(server)) => {
+                    self.has_false_checkpoint |= server.lies && message.operation().starts_with(b"get_");
                     server.inbox.push_back((conn, message, moment))
                 }
                 (Some(Action::Disconnect { conn }), Some(server)) => server.inbox.retain(|(other, ..)| *other != conn),
@@ -239,8 +247,7 @@ impl World {
         while self.network.next(self.operator).is_some() {}
         for place in (0..self.holders.len()).rev() {
             match (now.steady >= self.holders[place].stopped_until).then(|| self.step_holder(place)).flatten() {
-                // A checkpoint that a liar has taken keeps joiners out until the next one.
-                Some(Exit::Refused(why)) if !self.has_liars => return Err(Violation::Disagree(why)),
+                Some(Exit::Refused(why)) if !self.has_false_checkpoint => return Err(Violation::Disagree(why)),
                 Some(Exit::Rebuild(why))
                     if why.contains("silent")
                         && self.disks.len() == 1
@@ -274,6 +281,10 @@ impl World {
             report.replicas.iter().any(|it| it.pid == holder.pid && !matches!(it.role, Role::Backup | Role::Joining))
         };
         self.holders.iter().filter_map(|it| Some((&it.server.as_ref()?.state[..], is_current(it)))).collect()
+    }
+
+    fn newest(&self) -> &[Op] {
+        self.states().into_iter().map(|(state, _)| state).max_by_key(|state| state.len()).unwrap_or_default()
     }
 
     pub fn is_at_full_strength(&self) -> bool {
@@ -311,9 +322,16 @@ impl World {
         }
         self.heal();
         let before = self.calls.len();
-        self.run_until(true, "no call was answered", |world| world.calls.len() > before + 3)?;
         let is_quiet = |world: &Self| world.clients.iter().all(|client| client.waiting.is_none());
-        self.run_until(false, "a call was not answered", is_quiet)?;
+        self.run_until(true, "no call was answered", |world| world.calls.len() > before + 3)
+            .and_then(|()| self.run_until(false, "a call was not answered", is_quiet))
+            // A connection stalls behind a lost call, and the loss is the graver news.
+            .map_err(|violation| match violation {
+                Violation::Stuck(_) => {
+                    checks::exactly_once(&self.calls, self.newest(), &self.relayed).err().unwrap_or(violation)
+                }
+                _ => violation,
+            })?;
         self.run_until(false, "the service did not regain its strength", Self::is_at_full_strength)?;
         let start = self.now.steady;
         let is_settled = |world: &Self| {
@@ -330,11 +348,10 @@ impl World {
         self.run_until(false, "the replicas did not catch up", |world| {
             world.now.since(start) > Duration::from_millis(50) && world.is_at_full_strength() && is_settled(world)
         })?;
-        let states = self.states();
-        let newest = states.iter().map(|(state, _)| *state).max_by_key(|state| state.len()).unwrap_or_default();
+        let newest = self.newest();
         checks::exactly_once(&self.calls, newest, &self.relayed)?;
         checks::one_order(&self.calls, newest)?;
-        checks::agreement(states.iter().copied(), newest)?;
+        checks::agreement(self.states().into_iter(), newest)?;
         checks::same_decisions(&self.reports())?;
         Ok(self.calls)
     }
