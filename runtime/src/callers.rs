@@ -111,12 +111,15 @@ impl Machine for Callers {
 
     fn ended(&mut self, _: &mut Io, key: Key, ending: Ending) {
         let Some((conn, peer)) = self.detach(key) else { return };
-        match ending {
- Ending::Garbage(error @ giop::Error::TooLarge { .. }) => self.complain(format_args!("closed the connection from {peer}: {error} (max_message)")),
- Ending::Garbage(error) => self.complain(format_args!("closed the connection from {peer}: {error}")),
- Ending::Shed => self.complain(format_args!("closed the connection from {peer}: max_unfinished is reached, and its unfinished message is the largest")),
- Ending::Closed { .. } => {}
-}
+        let why = match ending {
+            Ending::Garbage(error @ giop::Error::TooLarge { .. }) => Some(format!("{error} (max_message)")),
+            Ending::Garbage(error) => Some(error.to_string()),
+            Ending::Shed => Some("max_unfinished is reached, and its unfinished message is the largest".into()),
+            Ending::Closed { .. } => None,
+        };
+        if let Some(why) = why {
+            self.complain(format_args!("closed the connection from {peer}: {why}"));
+        }
         self.caller.close(conn);
     }
 

@@ -49,9 +49,14 @@ fn bind((address, only_v6): Door, is_shared: bool) -> Result<Socket, Error> {
     bind().map_err(|source| Error::Port { address, source })
 }
 
+/// Whether another process of this service holds the port.
+pub(crate) fn is_taken(locks: &Locks) -> bool {
+    locks.is_held_by_another(Lock::Gateway) || locks.is_held_by_another(Lock::Port)
+}
+
 /// Sharing the port is safe only with this service's own processes, so the first of them checks that it is free.
 fn check_free(locks: &Locks, doors: &[Door]) -> Result<(), Error> {
-    if locks.is_held_by_another(Lock::Gateway) || locks.is_held_by_another(Lock::Port) {
+    if is_taken(locks) {
         return Ok(());
     }
     doors.iter().try_for_each(|door| bind(*door, false).map(drop))
@@ -79,7 +84,7 @@ impl Doors {
     pub fn open(&mut self, io: &Io) -> Result<bool, Error> {
         let Self { locks, wanted, listeners, is_replica, .. } = self;
         locks.during(Lock::Binding, || {
-            if *is_replica && (locks.is_held_by_another(Lock::Gateway) || locks.is_held_by_another(Lock::Port)) {
+            if *is_replica && is_taken(locks) {
                 return Ok(false);
             }
             if listeners.is_empty() {

@@ -1,7 +1,7 @@
 //! A replica's turn at the TCP port: while no gateway runs, one replica holds it, and another takes over.
 
-use crate::gateway::{Door, Doors, Gateway};
-use crate::lock::{Lock, Locks};
+use crate::gateway::{Door, Doors, Gateway, is_taken};
+use crate::lock::Locks;
 use crate::{Error, Place};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -61,7 +61,7 @@ impl Port {
     }
 
     fn take_if_free(&self, state: &mut State) -> Result<(), Error> {
-        if state.locks.is_held_by_another(Lock::Gateway) || state.locks.is_held_by_another(Lock::Port) {
+        if is_taken(&state.locks) {
             return Ok(());
         }
         let place = &self.0.0;

@@ -82,6 +82,11 @@ impl Channel {
         }
     }
 
+    /// Whether its next bytes may go past the socket.
+    pub fn is_direct(&self) -> bool {
+        self.has_habit && self.spilled == 0
+    }
+
     /// The application did not come to read as it used to.
     pub fn break_habit(&mut self) {
         self.has_habit = false;

@@ -31,7 +31,8 @@ pub enum Reading {
     Again,
 }
 
-trait Port: Send + Sync {
+/// A hub of any machine.
+trait AnyHub: Send + Sync {
     fn send(&self, key: Key, parts: &[IoSlice<'_>], cause: Option<Cause>) -> bool;
     fn wrote_plainly(&self, key: Key, count: usize);
     fn receive(&self, key: Key, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received;
@@ -44,98 +45,116 @@ trait Port: Send + Sync {
 /// The application's side of one channel.
 #[derive(Clone)]
 pub struct Socket {
-    port: Arc<dyn Port>,
+    hub: Arc<dyn AnyHub>,
     key: Key,
 }
 
 impl Socket {
     pub(crate) fn new<M: Machine>(hub: Arc<Hub<M>>, key: Key) -> Self {
-        Self { port: hub, key }
+        Self { hub, key }
     }
 
     /// True if all the bytes were taken. Otherwise make the real call, and then tell `wrote_plainly`.
     /// With no parts it only announces such a call.
     pub fn send(&self, parts: &[IoSlice<'_>], cause: Option<Cause>) -> bool {
-        self.port.send(self.key, parts, cause)
+        self.hub.send(self.key, parts, cause)
     }
 
     pub fn wrote_plainly(&self, count: usize) {
-        self.port.wrote_plainly(self.key, count);
+        self.hub.wrote_plainly(self.key, count);
     }
 
     /// With no parts, it only makes sure that the socket holds whatever there is to read.
     pub fn receive(&self, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received {
-        self.port.receive(self.key, parts, reading)
+        self.hub.receive(self.key, parts, reading)
     }
 
     /// Sleeps with no lock held, so a signal handler may do as it likes. False if one has interrupted it.
     pub fn wait(&self, ticket: Ticket) -> bool {
-        self.port.wait(ticket)
+        self.hub.wait(ticket)
     }
 
     pub fn read_plainly(&self, count: usize) -> Option<Moment> {
-        self.port.read_plainly(self.key, count)
+        self.hub.read_plainly(self.key, count)
     }
 
     /// From now on everything goes through the socket, since code that MEAD does not see may use it.
     pub fn go_plain(&self) {
-        self.port.go_plain(self.key);
+        self.hub.go_plain(self.key);
     }
 
     /// The thread that last used the socket has turned to something else, from a `wait` if there is a ticket.
     pub fn stop_attending(&self, ticket: Option<Ticket>) {
-        self.port.stop_attending(self.key, ticket);
+        self.hub.stop_attending(self.key, ticket);
     }
 }
 
 impl<M: Machine> Inner<M> {
-    fn attempt(&mut self, key: Key, parts: &mut [IoSliceMut<'_>], bell: Option<&dyn Bell>, again: bool) -> Received {
+    fn receive(&mut self, key: Key, parts: &mut [IoSliceMut<'_>], bell: Option<&dyn Bell>, again: bool) -> Received {
         let Some(channel) = self.io.channels.get_mut(&key) else { return Received::Plain };
-        // The usual reason for being woken: the message is there, and needs no new place at the bell.
-        if again && channel.has_habit && channel.spilled == 0 && channel.out.is_empty() {
+        let Some(bell) = bell.filter(|_| again || channel.reader != Reader::Waiting) else {
+            // With a second reader, both must use the real socket. The first may even have left its wait for good.
+            if !again && channel.reader == Reader::Waiting {
+                channel.break_habit();
+                self.io.to_ring.push(channel.hint.channel);
+            }
+            channel.has_habit = false;
+            return self.leave_to_socket(key);
+        };
+        if again {
+            self.look_for_message(key)
+        } else {
+            channel.note_habit()
+        }
+        while let Some(channel) = self.io.channels.get(&key) {
+            if !channel.is_direct() {
+                return self.leave_to_socket(key);
+            }
+            let has_message = !channel.out.is_empty();
+            self.enliven();
+            if has_message {
+                return self.hand_over(key, parts);
+            } else if let Some(ticket) = self.take_place(key, bell) {
+                return Received::NotYet(ticket);
+            }
+            self.look_for_message(key);
+        }
+        Received::Plain
+    }
+
+    fn leave_to_socket(&mut self, key: Key) -> Received {
+        self.give_up_on(key);
+        self.settle_now();
+        Received::Plain
+    }
+
+    /// For a thread that has left its place at the bell. Its message is usually there, and needs no new place.
+    fn look_for_message(&mut self, key: Key) {
+        if self.io.channels.get(&key).is_some_and(|channel| channel.is_direct() && channel.out.is_empty()) {
             self.io.set_reader(key, Reader::Expected(self.io.ticks));
             self.enliven();
             self.settle_now();
         }
-        let Some(channel) = self.io.channels.get_mut(&key) else { return Received::Plain };
-        // With a second reader, both must use the real socket. The first may even have left its wait for good.
-        if channel.reader == Reader::Waiting && !again {
-            channel.break_habit();
-            self.io.to_ring.push(channel.hint.channel);
-            return self.attempt(key, parts, None, true);
+    }
+
+    /// `None` if the thread is not to sleep at the bell after all, because the channel has changed.
+    fn take_place(&mut self, key: Key, bell: &dyn Bell) -> Option<Ticket> {
+        self.machine.review(&mut self.io, key);
+        let channel = self.io.channels.get_mut(&key)?;
+        let hint = channel.hint;
+        if !bell.reserve(hint) {
+            channel.has_habit = false;
+            return None;
         }
-        if bell.is_some() && !again {
-            channel.note_habit();
+        self.io.set_reader(key, Reader::Waiting);
+        self.machine.review(&mut self.io, key);
+        self.settle_now();
+        if self.io.channels.get(&key).is_some_and(|channel| channel.out.is_empty() && channel.hint == hint) {
+            return Some(Ticket(hint.channel));
         }
-        let (is_direct, is_empty) = (channel.has_habit && channel.spilled == 0, channel.out.is_empty());
-        let Some(bell) = bell.filter(|_| is_direct) else {
-            channel.has_habit &= bell.is_some();
-            self.give_up_on(key);
-            self.settle_now();
-            return Received::Plain;
-        };
-        self.enliven();
-        if is_empty {
-            self.machine.review(&mut self.io, key);
-            let Some(hint) = self.io.channels.get(&key).map(|channel| channel.hint) else {
-                return Received::Plain;
-            };
-            if !bell.reserve(hint) {
-                return self.attempt(key, parts, None, true);
-            }
-            self.io.set_reader(key, Reader::Waiting);
-            self.machine.review(&mut self.io, key);
-            self.settle_now();
-            match self.io.channels.get(&key) {
-                Some(channel) if channel.out.is_empty() && channel.hint == hint => {
-                    return Received::NotYet(Ticket(hint.channel));
-                }
-                _ => bell.release(hint.channel),
-            }
-            self.io.to_ring.retain(|channel| *channel != hint.channel);
-            return self.attempt(key, parts, Some(bell), true);
-        }
-        self.hand_over(key, parts)
+        bell.release(hint.channel);
+        self.io.to_ring.retain(|channel| *channel != hint.channel);
+        None
     }
 
     /// Stops at the end of a message, so that each is read under its own moment.
@@ -160,7 +179,7 @@ impl<M: Machine> Inner<M> {
     }
 }
 
-impl<M: Machine> Port for Hub<M> {
+impl<M: Machine> AnyHub for Hub<M> {
     fn send(&self, key: Key, parts: &[IoSlice<'_>], cause: Option<Cause>) -> bool {
         let taken = self.with(|inner| {
             let takes_more = inner.takes_more(key);
@@ -201,7 +220,7 @@ impl<M: Machine> Port for Hub<M> {
 
     fn receive(&self, key: Key, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received {
         let bell = self.bell.as_deref().filter(|_| reading != Reading::Hurried && !parts.is_empty());
-        self.with(|inner| inner.attempt(key, parts, bell, reading == Reading::Again)).unwrap_or(Received::Plain)
+        self.with(|inner| inner.receive(key, parts, bell, reading == Reading::Again)).unwrap_or(Received::Plain)
     }
 
     fn wait(&self, Ticket(channel): Ticket) -> bool {
