@@ -10,6 +10,9 @@ const HEADER: usize = 16;
 const LARGEST: usize = 64 * 1024 - HEADER;
 const FIRST: u32 = 1;
 const LAST: u32 = 2;
+/// The bits from here up count the chunks that follow, so that a reader can make room for all at once.
+const FOLLOWING: u32 = 4;
+const MAX_FOLLOWING: u32 = 1 << 16;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -46,7 +49,8 @@ impl<'a> Chunk<'a> {
     pub fn after(sent: usize, head: &'a [u8], body: &'a [u8]) -> Self {
         let (head, body) = (&head[sent.min(head.len())..], &body[sent.saturating_sub(head.len())..]);
         let length = LARGEST.min(head.len() + body.len());
-        let flags = if sent == 0 { FIRST } else { 0 } | if length == head.len() + body.len() { LAST } else { 0 };
+        let following = (head.len() + body.len() - length).div_ceil(LARGEST).min(MAX_FOLLOWING as usize) as u32;
+        let flags = if sent == 0 { FIRST } else { 0 } | if following == 0 { LAST } else { following * FOLLOWING };
         let head = &head[..length.min(head.len())];
         let header = Header { length: length as u32, flags, from: 0, to: 0 };
         Self { header, parts: [head, &body[..length - head.len()]] }
@@ -108,12 +112,13 @@ impl<const SIZE: usize> Ring<SIZE> {
     pub fn read(&self, position: u64, message: &mut Option<Vec<u8>>) -> Result<Header, Damaged> {
         // SAFETY: the place is aligned and inside the ring, and any bits make a header.
         let header = unsafe { self.header_at(position).read_volatile() };
-        let length = header.length as usize;
-        if length > LARGEST || header.flags > FIRST | LAST {
+        let (length, following) = (header.length as usize, header.flags / FOLLOWING);
+        if length > LARGEST || following > MAX_FOLLOWING {
             return Err(Damaged);
         }
         if header.is_first() {
-            *message = Some(Vec::with_capacity(length));
+            // If that much cannot be had now, it grows as the chunks come.
+            let _ = message.insert(Vec::new()).try_reserve_exact(length + following as usize * LARGEST);
         }
         if let Some(message) = message {
             let position = position.wrapping_add(HEADER as u64);

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 const MAGIC: [u8; 8] = *b"MEADchan";
 /// Covers the table, the mailbox and what is done with them.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const SET_UP_LIMIT: Duration = Duration::from_secs(5);
 
 pub struct Folder {

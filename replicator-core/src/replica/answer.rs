@@ -9,9 +9,15 @@ use crate::store::Store;
 use crate::wire::{Outcome, Reply, Seen};
 use giop::{Digest, Message};
 use knobs::Style;
+use std::time::Duration;
 
 /// With fewer replicas up, a reply still needs two that agree.
 const MIN_VOTERS: usize = 3;
+/// A second copy of a reply this large slows the caller more than it can help, unless the leader's fails to come.
+const LARGE_REPLY: usize = 64 << 10;
+/// Longer than a caller takes to report what its client has seen.
+const WITHHELD_FOR: Duration = Duration::from_millis(50);
+
 impl<S: Store> Replica<S> {
     pub(super) fn conclude(&mut self, run: Run, reply: Option<Message>) {
         let Purpose::Call { id, index, ordinal, awaited } = run.purpose else { return };
@@ -38,12 +44,30 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn keep(&mut self, id: CallId, logged: bool, kept: Kept) {
         let waiting = self.executor.waiting.remove(&id);
-        if let Some((to, tip)) = waiting {
-            self.reply(to, id, tip, kept.digest, kept.outcome.clone());
+        let is_large = matches!(&kept.outcome, Outcome::Answer(bytes) if bytes.len() >= LARGE_REPLY);
+        match waiting {
+            Some(waiting) if logged && is_large && self.may_doze() => {
+                self.executor.waiting.insert(id, waiting);
+                self.executor.withheld.push_back((self.now.steady, id));
+            }
+            Some((to, tip)) => self.reply(to, id, tip, kept.digest, kept.outcome.clone()),
+            None => {}
         }
         // A read-only request can simply run again.
         if logged || self.is_stateless() && waiting.is_some() {
             self.executor.replies.kept.insert(id, kept);
+        }
+    }
+
+    /// Sends the withheld replies that callers still wait for, once they can no longer count on the leader's.
+    pub(super) fn send_withheld(&mut self) {
+        let (now, has_leader) = (self.now, self.may_doze());
+        while let Some((_, id)) =
+            self.executor.withheld.pop_front_if(|(since, _)| !has_leader || now.since(*since) >= WITHHELD_FOR)
+        {
+            if let Some((to, tip)) = self.executor.waiting.remove(&id) {
+                self.send_kept(to, id, tip);
+            }
         }
     }
 

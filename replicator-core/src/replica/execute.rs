@@ -18,6 +18,7 @@ const AHEAD: usize = 256 << 10;
 const MAX_UNLOGGED: usize = 1 << 16;
 /// A replica this close to the end of the log counts as having caught up.
 const CLOSE_ENOUGH: u64 = 256;
+
 #[derive(Default)]
 pub struct Executor {
     /// `None` until the server has started.
@@ -29,6 +30,8 @@ pub struct Executor {
     pub replies: Replies,
     /// Whom to answer, and the history to answer from.
     pub waiting: BTreeMap<CallId, (Member, Tip)>,
+    /// Those of them whose reply is made but held back, and since when.
+    pub withheld: VecDeque<(Duration, CallId)>,
     pub runs: Vec<Run>,
     /// How far a backup may execute.
     pub batch: Option<Index>,
@@ -52,6 +55,7 @@ pub struct Executor {
 impl Executor {
     pub fn pause(&mut self) {
         self.waiting.clear();
+        self.withheld.clear();
         self.unlogged.clear();
         self.drop_ahead();
     }
@@ -71,7 +75,7 @@ impl Executor {
     }
 
     pub fn is_unhurried(&self) -> bool {
-        self.runs.iter().all(|run| matches!(run.progress, Progress::Running))
+        self.withheld.is_empty() && self.runs.iter().all(|run| matches!(run.progress, Progress::Running))
     }
 
     pub fn is_busy(&self) -> bool {

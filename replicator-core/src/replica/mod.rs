@@ -297,6 +297,7 @@ impl<S: Store> Replica<S> {
                 Phase::Serving => {
                     this.keep_watch();
                     this.measure();
+                    this.send_withheld();
                     this.mind_runs()
                 }
                 Phase::Offline | Phase::Exited => Ok(()),

@@ -280,7 +280,9 @@ impl<S: Store> Replica<S> {
                 self.conclude(retry, Some(reply));
             }
             if !self.executor.replies.keep_for_retry(key, expires, reply.into_bytes(), run.moment.time) {
-                self.announce("replies for FT-CORBA retries are dropped before they expire, for lack of room; a retry that comes that late runs again".into());
+                let text = "replies for FT-CORBA retries are dropped before they expire, for lack of room; a retry \
+                            that comes that late runs again";
+                self.announce(text.into());
             }
         }
         self.conclude(run, reply);

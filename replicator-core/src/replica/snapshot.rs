@@ -126,6 +126,7 @@ impl<S: Store> Replica<S> {
         // No last checkpoint will come from a primary that has died, so backups replay from the one that they have.
         self.snapshots.switch = None;
         self.snapshots.start_new_chain();
+        self.send_withheld();
         if self.is_leader() {
             self.publish(Control::Batch(self.executor.finished()));
         }
@@ -367,7 +368,10 @@ impl<S: Store> Replica<S> {
             && let Some(run) = self.executor.runs.iter().find(|run| !run.alone && run.index().is_some())
         {
             let operation = run.message.operation().escape_ascii();
-            self.announce(format!("no checkpoint can be taken while '{operation}' is under way; if it changes no state, list it under 'read_only'"));
+            self.announce(format!(
+                "no checkpoint can be taken while '{operation}' is under way; if it changes no state, list it under \
+                 'read_only'"
+            ));
         }
         // The primary may be unable to take its last checkpoint, and the log serves as well.
         self.snapshots.switch.take_if(|(_, since)| self.now.since(*since) >= fault_timeout);

@@ -168,3 +168,32 @@ fn a_deadline_holds_on_a_connection_that_the_service_has_not_confirmed() {
     stage.pass(MOMENT);
     assert_eq!(exception(&stage.delivered[0].1), "TIMEOUT");
 }
+
+/// Two active replicas have been given a request.
+fn with_two_at_work() -> Stage {
+    let mut stage = Stage::new(Policy::default());
+    stage.join(2);
+    stage.start(2);
+    let conn = stage.open();
+    stage.send(conn, request(1, "fetch"));
+    stage
+}
+
+#[test]
+fn a_small_reply_comes_from_whichever_replica_is_first() {
+    let mut stage = with_two_at_work();
+    stage.answer(2);
+    assert_eq!(stage.delivered.len(), 1);
+}
+
+#[test]
+fn a_large_reply_comes_from_a_follower_once_the_leader_is_late_or_dead() {
+    let troubles: [fn(&mut Stage); 2] = [|stage| stage.pass(MOMENT), |stage| stage.kill(1)];
+    for trouble in troubles {
+        let mut stage = with_two_at_work();
+        stage.answer_with(2, &[7; 100_000]);
+        assert_eq!(stage.delivered.len(), 0);
+        trouble(&mut stage);
+        assert_eq!(stage.delivered.iter().map(|(_, it)| it.octets().unwrap().len()).collect::<Vec<_>>(), [100_000]);
+    }
+}

@@ -127,9 +127,13 @@ impl Stage {
 
     /// Its ORB answers the oldest request.
     pub fn answer(&mut self, number: u64) {
+        self.answer_with(number, b"done");
+    }
+
+    pub fn answer_with(&mut self, number: u64, result: &[u8]) {
         let actor = self.actor(number);
         let (conn, request, _) = actor.given.pop_front().expect("the ORB has no request");
-        actor.replica.orb_message(conn, Message::reply_to(&request, Some(b"done")));
+        actor.replica.orb_message(conn, Message::reply_to(&request, Some(result)));
         self.settle();
     }
 
