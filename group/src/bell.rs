@@ -46,6 +46,10 @@ impl Places {
         self.wake.store(wake as u32, SeqCst);
     }
 
+    pub fn wakes_nobody(&self) -> bool {
+        self.wake.load(SeqCst) == Wake::Never as u32
+    }
+
     /// Wakes the thread that waits for a message, and says whether the descriptor has to be rung instead.
     pub fn announce(&self, hint: Option<Hint>) -> bool {
         let Some(hint) = hint else { return true };

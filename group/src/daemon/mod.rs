@@ -62,6 +62,8 @@ struct State {
     unread_losses: usize,
     patience: Duration,
     gather: Gather,
+    /// When the member last had something to send.
+    last_queued: Option<Instant>,
     /// Why a send on the host program's thread failed.
     failure: Option<String>,
 }
@@ -159,7 +161,8 @@ impl Remote {
         let is_known = self.is_joined && state.unread_losses == 0;
         if let Some(session) = state.session.as_mut().filter(|_| is_known) {
             add(session);
-            self.has_queued |= !state.gather.note(hint, Instant::now());
+            let now = *state.last_queued.insert(Instant::now());
+            self.has_queued |= !state.gather.note(hint, now);
         }
     }
 

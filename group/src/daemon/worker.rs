@@ -3,13 +3,19 @@
 use super::link::{Arrival, Daemon, Link, Room, random};
 use super::session::{Session, Settings};
 use super::{Shared, lock};
-use crate::{Event, Hint};
+use crate::{Event, Hint, Seat};
 use std::time::{Duration, Instant};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(50);
 const SHORTLY: Duration = Duration::from_millis(1);
+/// How long a member that waits for nothing leaves the daemon unread, so that others' calls do not each wake it.
+const NAP: Duration = Duration::from_millis(5);
+/// A caller that has sent nothing for this long counts as one.
+const IDLE: Duration = Duration::from_millis(100);
+/// After a read of more bytes than this, a nap could hold senders up.
+const LIGHT: usize = 16 * 1024;
 /// Bytes of events that the host program has not taken, beyond which the membership ends.
 const MOST_UNREAD: usize = 1 << 30;
 
@@ -55,6 +61,7 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
         if has_input {
             link.receive(&mut arrivals)?;
         }
+        let may_nap = has_input && is_bystander(&arrivals, settings.seat, shared);
         digest(&mut arrivals, &mut hints, settings, shared)?;
         if shared.has_closed() {
             return Ok(());
@@ -74,7 +81,20 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
             Room::WhenWritable => (libc::POLLIN | libc::POLLOUT, Some(TICK)),
             Room::Shortly => (libc::POLLIN, Some(SHORTLY)),
         };
-        has_input = shared.work.wait(Some((descriptor, events)), timeout);
+        let naps = may_nap && timeout.is_none();
+        if naps {
+            shared.work.wait(None, Some(NAP));
+        }
+        has_input = shared.work.wait(Some((descriptor, events)), if naps { Some(Duration::ZERO) } else { timeout });
+    }
+}
+
+/// Whether the member has no hurry for what follows these arrivals.
+fn is_bystander(arrivals: &[Arrival], seat: Seat, shared: &Shared) -> bool {
+    let weight = |arrival: &Arrival| if let Arrival::Frame { bytes, .. } = arrival { bytes.len() } else { LIGHT };
+    match seat {
+        Seat::Reader => shared.places.wakes_nobody() && arrivals.iter().map(weight).sum::<usize>() < LIGHT,
+        Seat::Caller => arrivals.is_empty() && lock(&shared.state).last_queued.is_some_and(|it| it.elapsed() >= IDLE),
     }
 }
 

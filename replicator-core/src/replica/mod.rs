@@ -358,9 +358,12 @@ impl<S: Store> Replica<S> {
         self.is_serving() && self.seat.duty == Duty::Ready
     }
 
-    /// Whether callers get all that they need from the leader while that is well, so that this replica may take
-    /// requests in batches, a few milliseconds late. A view must still wake it at once.
+    /// Whether callers get all that they need from others while those are well, so that this holder may take requests
+    /// in batches, a few milliseconds late.
     pub fn may_doze(&self) -> bool {
+        if self.seat.duty == Duty::Witness {
+            return self.is_serving() && !self.is_chair() && !self.speaks_for_host(false);
+        }
         self.is_ready()
             && self.roster.quorum == 1
             && !self.is_leader()

@@ -98,7 +98,7 @@ impl<S: Store> Replica<S> {
     }
 
     /// A reply is its host's word too, so a separate one is needed only where no reply is coming soon.
-    fn speaks_for_host(&self, is_replier: bool) -> bool {
+    pub(super) fn speaks_for_host(&self, is_replier: bool) -> bool {
         if is_replier {
             return self.executor.is_behind(self.history.tip.index);
         }
