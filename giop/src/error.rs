@@ -26,7 +26,7 @@ pub enum Error {
         value: u32,
     },
     /// More bytes were announced than may be held.
-    #[error("{size} bytes of unfinished GIOP messages exceed the limit of {limit}; send less or raise the limit")]
+    #[error("{size} bytes of unfinished GIOP messages exceed the limit of {limit}")]
     TooLarge {
         /// The bytes held and announced.
         size: u64,

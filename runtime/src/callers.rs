@@ -112,8 +112,7 @@ impl Machine for Callers {
     fn ended(&mut self, _: &mut Io, key: Key, ending: Ending) {
         let Some((conn, peer)) = self.detach(key) else { return };
         let why = match ending {
-            Ending::Garbage(error @ giop::Error::TooLarge { .. }) => Some(format!("{error} (max_message)")),
-            Ending::Garbage(error) => Some(error.to_string()),
+            Ending::Garbage(error) => Some(crate::hub::explain(&error)),
             Ending::Shed => Some("max_unfinished is reached, and its unfinished message is the largest".into()),
             Ending::Closed { .. } => None,
         };

@@ -7,7 +7,7 @@ use system_tests::{Crowd, Lab, Process, Service, private_memory, wait_until};
 
 /// Runs `misbehave` against a gateway while good clients call, and checks that neither they nor a replica suffered.
 fn among_good_clients(settings: &str, misbehave: impl FnOnce(&Service, &Process)) {
-    let lab = Lab::capped(1024);
+    let lab = Lab::capped(512);
     let counter = lab.counter("counter", &[], settings);
     let replicas = counter.start_replicas(2);
     let gateway = counter.start_gateway();

@@ -275,3 +275,18 @@ fn events_are_kept_in_two_files_of_a_mebibyte() {
     assert!(lab.read("run/adder.events.old").len() < 2 * MEBIBYTE && lab.read("run/adder.events").len() < 4096);
     assert!(!has_first());
 }
+
+#[test]
+fn a_client_that_hangs_up_with_requests_held_back_fills_no_replicas_memory() {
+    let lab = Lab::capped(200);
+    let counter = lab.counter("counter", &[], "recovery_timeout = '5s'");
+    let replica = counter.start_replicas(1).remove(0);
+    counter.start_gateway();
+    let (mut wire, mut other) = (counter.wire(), counter.wire());
+    let requests: Vec<_> = (0..2000).flat_map(|_| wire.request("blob", Some(200_000)).bytes()).collect();
+    wire.write(&requests);
+    (0..200).for_each(|_| assert_eq!(other.get("total"), 0));
+    drop(wire);
+    (0..200).for_each(|_| assert_eq!(other.get("total"), 0));
+    assert_eq!(replica.exit_code(), None);
+}

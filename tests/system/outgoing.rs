@@ -1,6 +1,9 @@
 //! Calls that a replicated process makes.
 
+use std::io::Write;
+use std::net::{TcpListener, TcpStream};
 use system_tests::paths::{program, text};
+use system_tests::wire::{Dialect, REPLY};
 use system_tests::{Crowd, Lab, Load, Route, kill, wait_until};
 
 fn a_call_to_a_plain_server_is_made_once_and_never_again_by_a_replay(style: &str) {
@@ -35,6 +38,23 @@ fn a_crash_in_the_middle_of_a_call_to_a_plain_server_gives_comm_failure_and_no_s
     client.wait().fails(1, &["COMM_FAILURE", "COMPLETED_MAYBE"]);
     front.await_ready(3);
     assert_eq!(lab.read("trace"), "pass_gate\n");
+}
+
+#[test]
+fn a_reply_beyond_max_message_gives_comm_failure_and_the_status_says_why() {
+    let (lab, plain) = (Lab::capped(256), TcpListener::bind("127.0.0.1:0").unwrap());
+    let next = format!("corbaloc::1.2@{}/Counter", plain.local_addr().unwrap());
+    let front = lab.counter("front", &["--next", &next], "max_message = '1MiB'");
+    front.start_replicas(1);
+    front.start_gateway();
+    let mut wire = front.wire();
+    wire.send("relay", Some(1));
+    // The server's own attempt to connect is given up unused.
+    let carries_request = |stream: &TcpStream| stream.peek(&mut [0]).is_ok_and(|count| count > 0);
+    let mut stream = plain.incoming().flatten().find(carries_request).unwrap();
+    stream.write_all(&Dialect::USUAL.header(REPLY, 1 << 20)).unwrap();
+    assert!(wire.receive().result().unwrap_err().contains("COMM_FAILURE"));
+    front.await_status("the cause", |status| status.has_note("raise max_message"));
 }
 
 fn a_call_to_another_service_is_exactly_once_while_both_lose_replicas(style: &str) {

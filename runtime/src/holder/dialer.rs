@@ -39,16 +39,26 @@ enum Failure {
     /// The server has not acted on the request.
     NotMade,
     Unknown,
+    /// Its reply cannot be read, and would be the same again.
+    Garbled(giop::Error),
+}
+
+fn unknown_outcome(request: &Message) -> Bytes {
+    Message::exception_for(request, "COMM_FAILURE", Completion::Maybe).into_bytes()
 }
 
 impl Wire {
     /// For as long as `patience`, the call is made again whatever became of it: the other side drops repeats.
-    fn call(&mut self, request: &Message, patience: Duration) -> Bytes {
+    fn call(&mut self, request: &Message, patience: Duration) -> Result<Bytes, giop::Error> {
         self.contexts.learn(request);
         let (start, mut refusals, mut may_have_run) = (clock::steady(), 0, false);
         loop {
             match self.attempt(request) {
-                Ok(reply) => return reply,
+                Ok(reply) => return Ok(reply),
+                Err(Failure::Garbled(error)) => {
+                    self.open = None;
+                    return Err(error);
+                }
                 Err(Failure::NotMade) => refusals += 1,
                 Err(Failure::Unknown) => may_have_run = true,
             }
@@ -56,9 +66,9 @@ impl Wire {
             if clock::steady() - start < patience {
                 std::thread::sleep(RETRY);
             } else if may_have_run {
-                return Message::exception_for(request, "COMM_FAILURE", Completion::Maybe).into_bytes();
+                return Ok(unknown_outcome(request));
             } else if refusals >= MAX_REFUSALS {
-                return Message::exception_for(request, "TRANSIENT", Completion::No).into_bytes();
+                return Ok(Message::exception_for(request, "TRANSIENT", Completion::No).into_bytes());
             }
         }
     }
@@ -85,7 +95,7 @@ impl Wire {
         stream.write_all(self.contexts.restore(request.clone()).bytes()).map_err(|_| Failure::NotMade)?;
         let mut buffer = vec![0; 16 << 10];
         while request.expects_reply() {
-            match framer.pop().map_err(|_| Failure::Unknown)? {
+            match framer.pop().map_err(Failure::Garbled)? {
                 Some(reply) if reply.kind() == Kind::Reply && reply.request_id() == request.request_id() => {
                     return Ok(reply.into_bytes());
                 }
@@ -136,7 +146,15 @@ impl Holder {
         group::thread::spawn("dial", 512 << 10, move || {
             for (ticket, request, patience) in calls {
                 let reply = wire.call(&request, patience);
-                hub.upgrade().and_then(|hub| hub.drive(|holder, _| holder.replica.dialed(ticket, reply)));
+                let Some(hub) = hub.upgrade() else { continue };
+                hub.drive(|holder, _| {
+                    let reply = reply.unwrap_or_else(|error| {
+                        let (operation, why) = (request.operation().escape_ascii(), crate::hub::explain(&error));
+                        holder.replica.announce(format!("the reply to '{operation}' from {address} is lost: {why}"));
+                        unknown_outcome(&request)
+                    });
+                    holder.replica.dialed(ticket, reply);
+                });
             }
         })?;
         Ok(Dialer { calls: sender, _is_wanted: is_wanted })

@@ -51,6 +51,8 @@ pub struct Channel {
     pub is_blocked: bool,
     /// The other side has finished writing.
     pub at_end: bool,
+    /// It has closed altogether, and the channel stays only until its requests are taken.
+    pub is_gone: bool,
     /// It waits for the service, with no thread that would hear the bell.
     pub needs_pump: bool,
     /// False for TCP.
@@ -77,6 +79,7 @@ impl Channel {
             is_paused: false,
             is_blocked: false,
             at_end: false,
+            is_gone: false,
             needs_pump: false,
             is_pair,
         }

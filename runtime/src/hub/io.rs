@@ -133,6 +133,15 @@ impl Io {
         Some(channel)
     }
 
+    /// Nothing more is read from the channel's socket, or written to it.
+    pub fn abandon(&mut self, key: Key) {
+        if let Some(channel) = self.channels.get_mut(&key).filter(|channel| !channel.is_pair) {
+            (channel.is_gone, channel.out_bytes) = (true, 0);
+            channel.out.clear();
+            let _ = self.poller.0.delete(&*channel.socket);
+        }
+    }
+
     pub fn set_reader(&mut self, key: Key, reader: Reader) {
         let Some(channel) = self.channels.get_mut(&key) else { return };
         match (std::mem::replace(&mut channel.reader, reader), reader) {
@@ -152,7 +161,9 @@ impl Io {
 
     /// Gives bytes to the channel's other side, past the socket if its thread is there to take them.
     pub fn deliver(&mut self, key: Key, bytes: Bytes, moment: Option<Moment>) {
-        let Some(channel) = self.channels.get_mut(&key).filter(|_| !bytes.is_empty()) else { return };
+        let Some(channel) = self.channels.get_mut(&key).filter(|channel| !channel.is_gone && !bytes.is_empty()) else {
+            return;
+        };
         if channel.is_pair {
             if channel.moments.len() >= MAX_MOMENTS {
                 let merged = channel.moments.pop_front().map_or(0, |(length, _)| length);
@@ -180,7 +191,7 @@ impl Io {
     }
 
     pub fn update_interest(&mut self, key: Key) {
-        let Some(channel) = self.channels.get(&key) else { return };
+        let Some(channel) = self.channels.get(&key).filter(|channel| !channel.is_gone) else { return };
         let mut flags = EpollFlags::empty();
         flags.set(EpollFlags::EPOLLIN, !channel.is_paused && !channel.at_end);
         flags.set(EpollFlags::EPOLLOUT, channel.is_blocked);

@@ -41,6 +41,11 @@ pub enum Ending {
     Shed,
 }
 
+/// For a stream that is held to `max_message`.
+pub fn explain(error: &giop::Error) -> String {
+    format!("{error}{}", if matches!(error, giop::Error::TooLarge { .. }) { "; raise max_message" } else { "" })
+}
+
 pub trait Machine: Send + 'static {
     /// A channel is not read while this much waits for its own other side.
     const MAX_UNREAD: usize = usize::MAX;
@@ -214,18 +219,18 @@ impl<M: Machine> Inner<M> {
         let before = channel.framer.buffered();
         channel.framer.push(bytes);
         self.unfinished = self.unfinished + channel.framer.buffered() - before;
-        let is_whole = self.take_messages(key, cause, false);
+        let is_whole = self.take_messages(key, cause);
         if self.unfinished > self.max_unfinished {
             self.shed_unfinished();
         }
         is_whole
     }
 
-    /// One read from a stranger may hold thousands of requests, so unless `all`, they wait while it is held back.
-    fn take_messages(&mut self, key: Key, cause: Option<Cause>, all: bool) -> bool {
+    /// One read from a stranger may hold thousands of requests, so they wait while it is held back.
+    fn take_messages(&mut self, key: Key, cause: Option<Cause>) -> bool {
         let mut is_whole = false;
-        while let Some(channel) = self.io.channels.get(&key) {
-            if !all && !channel.is_pair && channel.framer.buffered() > 0 && !self.takes_more(key) {
+        loop {
+            if self.is_holding_back(key) {
                 self.pause(key);
                 break;
             }
@@ -241,6 +246,11 @@ impl<M: Machine> Inner<M> {
             is_whole = true;
         }
         is_whole
+    }
+
+    fn is_holding_back(&self, key: Key) -> bool {
+        let has_bytes = |channel: &channel::Channel| !channel.is_pair && channel.framer.buffered() > 0;
+        self.io.channels.get(&key).is_some_and(has_bytes) && !self.takes_more(key)
     }
 
     fn pause(&mut self, key: Key) {
@@ -265,8 +275,12 @@ impl<M: Machine> Inner<M> {
             self.io.deliver(key, Message::message_error(giop::Version::V1_0).into_bytes(), None);
         }
         if let Ending::Closed { .. } = ending {
-            // Oneways that it sent before it went still count.
-            self.take_messages(key, None, true);
+            // What it sent before it went still counts, at the pace that held while it was there.
+            self.io.abandon(key);
+            self.take_messages(key, None);
+            if self.is_holding_back(key) {
+                return;
+            }
         }
         if let Some(channel) = self.io.remove(key) {
             self.unfinished -= channel.framer.buffered();
@@ -280,6 +294,12 @@ impl<M: Machine> Inner<M> {
         for key in std::mem::take(&mut self.io.paused) {
             let (takes_more, owes) = (self.takes_more(key), self.machine.owes(key));
             match self.io.channels.get_mut(&key) {
+                Some(channel) if channel.is_gone && takes_more => {
+                    channel.is_paused = false;
+                    self.end(key, Ending::Closed { unread: false });
+                    has_news = true;
+                }
+                Some(channel) if channel.is_gone => self.io.paused.push(key),
                 Some(channel) if channel.at_end && !owes && channel.out.is_empty() => {
                     self.end(key, Ending::Closed { unread: false });
                     has_news = true;
@@ -287,7 +307,7 @@ impl<M: Machine> Inner<M> {
                 Some(channel) if !channel.at_end && takes_more => {
                     channel.is_paused = false;
                     self.io.update_interest(key);
-                    has_news |= self.take_messages(key, None, false);
+                    has_news |= self.take_messages(key, None);
                     self.machine.review(&mut self.io, key);
                 }
                 Some(_) => self.io.paused.push(key),
