@@ -32,6 +32,7 @@ pub use policy::{Availability, Fallback, Faults, Knobs, Policy, RealTime, Scalab
 pub use profile::{Profile, ProfileRow};
 pub use rule::{Rule, Threshold};
 pub use setting::{MAX_REPLICAS, Setting};
+pub use text::read_text;
 pub use units::{parse_bandwidth, parse_duration, parse_size, show_duration, show_size};
 pub(crate) use units::{parse_share, show_bandwidth, show_share};
 pub use words::{Contract, Delivery, Durability, EngineKind, Metric, StateSource, Style};

@@ -11,14 +11,18 @@ const MAX_FILE: u64 = 1 << 20;
 /// What Windows-1252 puts at 0x80 to 0x9f. Everywhere else it agrees with Latin-1.
 const WINDOWS_1252: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
 
-/// The file's text, with no byte-order mark and with `\n` at the end of each line.
 pub(crate) fn read(path: &Path) -> Result<String, ConfigError> {
+    read_text(path, MAX_FILE)
+}
+
+/// The text of a file of at most `limit` bytes, with no byte-order mark and with `\n` at the end of each line.
+pub fn read_text(path: &Path, limit: u64) -> Result<String, ConfigError> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
         .map_err(|error| ConfigError::whole(path, format!("cannot read the file: {error}")))?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err(ConfigError::whole(path, format!("the file is larger than the limit of {}", show_size(MAX_FILE))));
+    if bytes.len() as u64 > limit {
+        return Err(ConfigError::whole(path, format!("the file is larger than the limit of {}", show_size(limit))));
     }
     decode(&bytes).map_err(|message| ConfigError::whole(path, message))
 }

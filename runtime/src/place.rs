@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 
 const MIN_KEY: usize = 16;
 const MAX_HOSTS: usize = 64;
+const MAX_IDL: u64 = 16 << 20;
 const IDL_FOLDERS: [&str; 2] = ["/usr/share/idl/omniORB", "/usr/share/idl/omniORB/COS"];
 
 /// The file that applies: the one given, else `MEAD_CONFIG`, else the first that exists of the usual two.
@@ -148,6 +149,12 @@ impl Place {
         Locks::open(&self.run_file("lock"), self.access)
     }
 
+    /// Makes a folder anew, for those who may use the service's files.
+    pub fn make_empty(&self, folder: &Path) -> Result<(), Error> {
+        unless_missing(fs::remove_dir_all(folder)).cannot("empty", folder)?;
+        self.access.create_folder(folder)
+    }
+
     pub fn supervise(&self) -> Result<Supervision, Error> {
         let locks = self.locks()?;
         if !locks.try_alone(Lock::Supervisor) {
@@ -166,14 +173,11 @@ impl Place {
         if !locks.try_alone(Lock::Presence) || locks.is_held_by_another(Lock::Supervisor) {
             return Err(Error::Failed(format!("'{}' is running; stop it first", self.service.name)));
         }
-        let gone = |result: io::Result<()>| {
-            result.or_else(|it| if it.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(it) })
-        };
         for folder in [self.data_dir.clone(), self.run_file("scratch"), self.run_file("attempts")] {
-            gone(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
+            unless_missing(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
         }
         let files = ["status", "events"].map(|ending| self.run_file(ending));
-        files.iter().try_for_each(|file| gone(fs::remove_file(file)).cannot("remove", file))
+        files.iter().try_for_each(|file| unless_missing(fs::remove_file(file)).cannot("remove", file))
     }
 
     /// The addresses that reach the service. A name that does not resolve is reported and left out.
@@ -194,9 +198,7 @@ impl Place {
             let near = from.map(Path::new).into_iter().chain(self.service.idl.iter().map(PathBuf::as_path));
             let mut places = near.filter_map(Path::parent).chain(IDL_FOLDERS.map(Path::new)).map(|it| it.join(name));
             let path = places.find(|path| path.is_file()).ok_or_else(|| format!("cannot find {name}"))?;
-            let bytes = fs::read(&path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-            // IDL is Latin-1 by its standard, and whatever is not ASCII stands in comments and literals.
-            let text = String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').to_owned();
+            let text = knobs::read_text(&path, MAX_IDL).map_err(|error| error.to_string())?;
             Ok((path.to_string_lossy().into_owned(), text))
         };
         let files: Vec<&str> = files.iter().map(AsRef::as_ref).collect();
@@ -218,6 +220,10 @@ impl Place {
         let key = self.engine.key_file.as_deref().filter(|_| self.spans_hosts()).map(read_key).transpose()?;
         Ok(group::open(&group::Options { group: self.service.name.clone(), seat, kind, key })?)
     }
+}
+
+pub(crate) fn unless_missing(removal: io::Result<()>) -> io::Result<()> {
+    removal.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
 fn read_key(path: &Path) -> Result<Vec<u8>, Error> {

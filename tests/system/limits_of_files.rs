@@ -81,6 +81,17 @@ fn there_may_be_64_hosts() {
 }
 
 #[test]
+fn idl_may_be_saved_as_utf_16_but_not_be_endless() {
+    let lab = Lab::capped(128);
+    let file = with_idl(&lab, "");
+    let units = "\u{feff}interface Bank { long balance(); };".encode_utf16();
+    lab.write("bank.idl", units.flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    check(&lab, &file).success();
+    lab.write("bank.idl", vec![b' '; (16 << 20) + 1]);
+    check(&lab, &file).fails(2, &["bank.idl", "16MiB"]);
+}
+
+#[test]
 fn idl_may_nest_64_levels_deep() {
     takes_at_most(64, &["bank.idl", "64 levels"], |lab, depth| {
         let modules: Vec<_> = (0..depth).map(|level| format!("module M{level} {{\n")).collect();

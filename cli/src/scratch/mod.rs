@@ -62,7 +62,6 @@ impl Scratch {
             config: path,
             trace: traces.then(|| files.path().join("trace")),
             outlives: false,
-            group: None,
             ..Launcher::new(config, DescriptorLimit::present()?)?
         };
         let (_supervision, _gateway) = (place.supervise()?, Gateway::start(&place)?);

@@ -1,9 +1,6 @@
 //! Starts a service's command as a replica, and finds those that an earlier supervisor started.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder};
-use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -11,7 +8,6 @@ use std::process::{Command, Stdio};
 use knobs::Config;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
-use nix::unistd::{Gid, Group};
 use runtime::Place;
 
 use super::family::{Family, MARK};
@@ -47,8 +43,6 @@ pub struct Launcher {
     pub work_dir: PathBuf,
     pub library: PathBuf,
     pub limit: DescriptorLimit,
-    /// The group that may use the service's files.
-    pub group: Option<Gid>,
     /// Where the library is to list the files and sockets that replicas open.
     pub trace: Option<PathBuf>,
     /// Whether replicas outlive a supervisor that is killed.
@@ -80,7 +74,6 @@ impl Launcher {
             work_dir: config.path.parent().unwrap_or(&config.path).to_owned(),
             library: library::path()?,
             limit,
-            group: config.group.as_ref().and_then(|name| Group::from_name(name).ok()?).map(|group| group.gid),
             trace: None,
             outlives: true,
         })
@@ -88,7 +81,7 @@ impl Launcher {
 
     pub fn start(&self, place: &Place, words: &[String], number: u32) -> Result<Launch> {
         let (folder, log) = (host_file(place, number), host_file(place, format_args!("{number}.log")));
-        empty(&folder, self.group).cannot(format_args!("make an empty folder {}", folder.display()))?;
+        place.make_empty(&folder)?;
         let tail = Tail::create(&log).cannot(format_args!("create {}", log.display()))?;
         let words = expand(words, &folder, number);
         let (program, arguments) = words.split_first().ok_or_else(|| Error::Usage("`command` is empty".to_owned()))?;
@@ -110,26 +103,6 @@ impl Launcher {
             Error::Failed(format!("cannot run {program}: {error}; correct `command` in {}", self.config.display()))
         })?;
         Ok(Launch::new(number, family, tail))
-    }
-}
-
-fn empty(folder: &Path, group: Option<Gid>) -> io::Result<()> {
-    match fs::remove_dir_all(folder) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => create(folder, group),
-    }
-}
-
-/// Creates a folder and its parents, which will hold the log too, for this user and `group` alone.
-fn create(folder: &Path, group: Option<Gid>) -> io::Result<()> {
-    folder.parent().filter(|parent| !parent.is_dir()).map_or(Ok(()), |parent| create(parent, group))?;
-    match (DirBuilder::new().mode(0o700).create(folder), group) {
-        (Err(error), _) if error.kind() == io::ErrorKind::AlreadyExists && folder.is_dir() => Ok(()),
-        (Ok(()), Some(group)) => {
-            chown(folder, None, Some(group.as_raw()))?;
-            fs::set_permissions(folder, PermissionsExt::from_mode(0o2770))
-        }
-        (result, _) => result,
     }
 }
 

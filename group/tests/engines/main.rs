@@ -10,6 +10,7 @@ mod crashes;
 mod daemons;
 mod frames;
 mod lab;
+mod limits;
 mod local;
 mod member;
 mod signing;

@@ -1,9 +1,10 @@
 //! Sequences of events that are too rare for real processes or the simulator to meet.
 
+mod limits;
 mod stage;
 
 use giop::{FtRequest, Message, context};
-use knobs::Policy;
+use knobs::{Policy, StateSource};
 use replicator_core::CallId;
 use replicator_core::replica::Exit;
 use replicator_core::wire::Target;
@@ -196,4 +197,23 @@ fn a_large_reply_comes_from_a_follower_once_the_leader_is_late_or_dead() {
         trouble(&mut stage);
         assert_eq!(stage.delivered.iter().map(|(_, it)| it.octets().unwrap().len()).collect::<Vec<_>>(), [100_000]);
     }
+}
+
+#[test]
+fn a_backup_executes_no_request_that_a_checkpoint_has_replaced() {
+    let mut stage = Stage::new(Policy { state: StateSource::Checkpointable, ..Policy::default() });
+    stage.join(2);
+    stage.start(2);
+    let conn = stage.open();
+    stage.send(conn, request(1, "deposit"));
+    stage.send(conn, request(2, "relay"));
+    stage.set("style=cold-passive");
+    stage.answer(1);
+    stage.answer(1);
+    stage.pass(Duration::from_secs(1));
+    assert_eq!(stage.working_on(1), ["get_state"]);
+    stage.answer(1);
+    stage.answer(2);
+    assert!(stage.actor(2).replica.report("bank").checkpoint > 0);
+    assert_eq!(stage.working_on(2), [""; 0]);
 }

@@ -5,6 +5,7 @@ use giop::{Message, Version};
 use knobs::Policy;
 use replicator_core::caller::{self, Caller};
 use replicator_core::replica::{Action, Exit, Line, Moment, Objects, Options, Replica};
+use replicator_core::wire::{Command, Control, Target};
 use replicator_core::{ConnId, Identity, Member, MemoryStore, Now, Token, View};
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -28,6 +29,8 @@ pub struct Stage {
     pub caller: Caller,
     pub actors: BTreeMap<u64, Actor>,
     pub delivered: Vec<(ConnId, Message)>,
+    /// Why connections were reset, in a story that expects it.
+    pub resets: Option<Vec<String>>,
     policy: Policy,
 }
 
@@ -49,7 +52,7 @@ pub fn exception(reply: &Message) -> String {
 impl Stage {
     pub fn empty(policy: Policy) -> Self {
         let (now, caller) = (Now { steady: Duration::from_secs(1), wall: 1 << 60 }, Caller::new(Token(1000), &policy));
-        Self { now, caller, actors: BTreeMap::new(), delivered: Vec::new(), policy }
+        Self { now, caller, actors: BTreeMap::new(), delivered: Vec::new(), resets: None, policy }
     }
 
     /// With replica 1 serving.
@@ -84,7 +87,13 @@ impl Stage {
     }
 
     pub fn start(&mut self, number: u64) {
-        self.actor(number).replica.started(Objects::default());
+        self.actor(number).replica.started(Objects { checkpoint: Some(b"Key".to_vec()), monitor: None });
+        self.settle();
+    }
+
+    pub fn set(&mut self, assignment: &str) {
+        let set = Control::Command { id: 0, time: self.now.wall, command: Command::Set(vec![assignment.into()]) };
+        self.actors.values_mut().for_each(|actor| actor.replica.record(CALLER, set.encode().into_bytes()));
         self.settle();
     }
 
@@ -138,7 +147,7 @@ impl Stage {
     }
 
     /// Its ORB makes a call on behalf of the oldest request.
-    pub fn call_out(&mut self, number: u64, target: replicator_core::wire::Target) {
+    pub fn call_out(&mut self, number: u64, target: Target) {
         let actor = self.actor(number);
         actor.replica.outgoing(LINE, target, actor.given[0].2.cause, request(7, "far"));
         self.settle();
@@ -155,7 +164,7 @@ impl Stage {
     }
 
     pub fn settle(&mut self) {
-        for _ in 0..1000 {
+        for _ in 0..10_000 {
             let mut sent: Vec<(Member, Option<Member>, Bytes)> = Vec::new();
             while let Some(action) = self.caller.poll() {
                 match action {
@@ -163,7 +172,7 @@ impl Stage {
                     caller::Action::Deliver { conn, bytes } => {
                         self.delivered.push((conn, Message::parse(bytes).unwrap()))
                     }
-                    caller::Action::Reset { reason, .. } => panic!("a connection was reset: {reason}"),
+                    caller::Action::Reset { reason, .. } => self.resets.as_mut().expect(&reason).push(reason),
                 }
             }
             for (number, actor) in &mut self.actors {

@@ -6,7 +6,7 @@ use super::tail::{self, Tail};
 use crate::Error;
 use crate::error::Context;
 use crate::lock::Locks;
-use crate::place::Access;
+use crate::place::{Access, unless_missing};
 use bytes::Bytes;
 use group::descriptor::Kept;
 use knobs::Durability;
@@ -74,9 +74,7 @@ impl Copy {
         copy.flush()?;
         // Its entries are in the log now, and an unused one must not outlive their history.
         let path = copy.folder.join(tail::NAME);
-        if path.exists() {
-            fs::remove_file(&path).cannot("remove", &path)?;
-        }
+        unless_missing(fs::remove_file(&path)).cannot("remove", &path)?;
         copy.tail = (durability == Durability::Disk).then(|| Tail::create(&copy.folder, access)).flatten();
         Ok(copy)
     }

@@ -1,0 +1,44 @@
+//! The engines' limits in docs/limits.md. They are large, so they run only with `--ignored`.
+
+use crate::bed::Bed;
+use crate::lab::Lab;
+use crate::member::{Member, until};
+use group::{Error, Options, Seat};
+
+#[test]
+#[ignore = "needs about 17,000 descriptors"]
+fn the_local_engine_seats_4064_callers() {
+    let bed = Bed::local();
+    let options = Options { seat: Seat::Caller, ..bed.options.clone() };
+    let _callers: Vec<_> = (0..4064).map(|n| group::open(&options).unwrap_or_else(|e| panic!("{n}: {e}"))).collect();
+    let error = group::open(&options).err().unwrap();
+    assert!(matches!(error, Error::Full { seats: 4064, .. }), "{error}");
+}
+
+#[test]
+#[ignore = "slow"]
+fn corosync_seats_120_members() {
+    let Some(lab) = Lab::shared("corosync") else { return };
+    let bed = Bed::hosts(lab);
+    let _members: Vec<Member> = (0..120).map(|_| bed.join(Seat::Caller)).collect();
+    let mut last = bed.open(Seat::Caller);
+    until([&mut last], |[last]| last.losses().iter().any(|why| why.contains("120 members")));
+}
+
+#[test]
+#[ignore = "needs more than a gibibyte"]
+fn a_member_that_leaves_a_gibibyte_unread_leaves_and_joins_again() {
+    let bed = Bed::stand_in();
+    let [mut sender, mut idle] = bed.readers();
+    sender.engine.set_patience(crate::member::LIMIT);
+    let first = idle.id();
+    let mut sent = 0;
+    while sender.members().contains(&first) {
+        sent += 1;
+        assert!(sent < 1100);
+        sender.publish(sent, 1 << 20);
+        until([&mut sender], |[sender]| sender.records.len() as u64 == sent);
+    }
+    assert!(sent >= 1024, "{sent}");
+    until([&mut idle], |[idle]| idle.view.is_some() && idle.losses().iter().any(|why| why.contains("unread")));
+}
