@@ -20,6 +20,9 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+#[global_allocator]
+static HEAP: runtime::Heap = runtime::Heap;
+
 fn main() -> ExitCode {
     library::unload();
     let args = args::Args::parse();

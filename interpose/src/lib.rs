@@ -19,6 +19,9 @@ mod swap;
 mod table;
 mod trace;
 
+#[global_allocator]
+static HEAP: runtime::Heap = runtime::Heap;
+
 #[ctor::ctor]
 fn on_load() {
     setup::load_once();

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 /// The longest that a message waits for a thread that was expected and did not come.
 const BRISK: Duration = Duration::from_millis(5);
+const TRIM_EVERY: Duration = Duration::from_secs(1);
 const READ: usize = 128 << 10;
 /// Reads from one channel before the others get their turn.
 const TURN: usize = 16;
@@ -19,7 +20,7 @@ impl<M: Machine> Hub<M> {
     pub(super) fn pump(&self, poller: &Poller) {
         let (mut events, mut buffer) = ([EpollEvent::empty(); 64], vec![0; READ]);
         let (mut count, mut next_tick) = (0, Duration::ZERO);
-        let mut is_first = true;
+        let (mut is_first, mut trimmed) = (true, Duration::ZERO);
         while !self.is_stopping.load(Relaxed) {
             let sleep = self.with(|inner| {
                 let now = clock::now();
@@ -44,6 +45,10 @@ impl<M: Machine> Hub<M> {
                 inner.settle();
                 if now.steady >= next_tick {
                     next_tick = now.steady + inner.tick();
+                }
+                if now.since(trimmed) >= TRIM_EVERY {
+                    trimmed = now.steady;
+                    crate::heap::trim();
                 }
                 if std::mem::take(&mut inner.wants_pump) {
                     Duration::ZERO

@@ -10,12 +10,15 @@ use crate::place::{Access, unless_missing};
 use bytes::Bytes;
 use group::descriptor::Kept;
 use knobs::Durability;
+use nix::fcntl::{FallocateFlags, fallocate};
 use replicator_core::{Index, Stored, Tip};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 const SEGMENT: u64 = 16 << 20;
+/// From here on, getting the room at once costs less than the write would spend on it block by block.
+const LARGE_WRITE: usize = 256 << 10;
 
 pub struct Copy {
     pub folder: PathBuf,
@@ -111,6 +114,10 @@ impl Copy {
     fn write(&mut self, more: &[u8]) -> Result<(), Error> {
         let (Some(file), Some(last)) = (&self.file, self.segments.last()) else { return Ok(()) };
         let middle = last.length - more.len() as u64;
+        if more.len() >= LARGE_WRITE {
+            // The write reports any trouble.
+            let _ = fallocate(&**file, FallocateFlags::FALLOC_FL_KEEP_SIZE, middle as i64, more.len() as i64);
+        }
         file.write_all_at(&self.buffer, middle - self.buffer.len() as u64)
             .and_then(|()| file.write_all_at(more, middle))
             .cannot("write", &last.path)?;
