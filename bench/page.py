@@ -3,6 +3,7 @@
 import inspect
 import os
 import platform
+import textwrap
 from collections.abc import Mapping, Sequence
 
 from .chart import svg
@@ -28,7 +29,7 @@ hosts therefore show the cost in CPU, and say nothing about a real network.
 - The baseline, *plain*, is the same server and client without MEAD, over loopback TCP. A target with "× plain" is a
   multiple of it.
 - The cases of a table take turns, {runs} times for {seconds} s each, and a figure is the median of its runs.
-  Long measurements, and the series by clients and by size, have {long_runs} runs. *Spread* is the range of the
+  Long measurements, and the series by clients, have {long_runs} runs. *Spread* is the range of the
   runs' means, as a share of their median.
 - *CPU* is the time for one call in all processes involved: client, servers, `mead up`, proxy and daemons. *Switches*
   are the whole machine's context switches for one call."""
@@ -42,10 +43,11 @@ def hardware() -> str:
 
 
 def verdict(targets: Sequence[Target]) -> str:
-    missed = [target.case for target in targets if not target.reaches(target.must)]
+    missed = [target for target in targets if not target.reaches(target.must)]
     if not missed:
         return f"All {len(targets)} targets are met."
-    return f"{len(missed)} of {len(targets)} targets are missed:\n\n" + "\n".join(f"- {case}" for case in missed)
+    items = (textwrap.fill(f"- **{it.case}.** {it.obstacle}", 120, subsequent_indent="  ") for it in missed)
+    return f"{len(missed)} of {len(targets)} targets are missed:\n\n" + "\n".join(items)
 
 
 def write(results: Mapping[str, Sequence[Finding]], effort: Effort) -> None:

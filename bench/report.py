@@ -41,6 +41,8 @@ class Target:
     must: float
     goal: float | None = None
     at_least: bool = False
+    obstacle: str = ""
+    """What stands in the way, to be shown if it is missed."""
 
     def reaches(self, limit: float) -> bool:
         return self.value >= limit if self.at_least else self.value <= limit

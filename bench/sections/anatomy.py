@@ -32,18 +32,18 @@ def layer_of(sample: str) -> str:
     return "C libraries"
 
 
-def time_by_layer(server: Server, seconds: float, folder: Path) -> list[float]:
+def time_by_layer(server: Server, load: Load, folder: Path) -> list[float]:
     """The shares come from a run under `perf`, and the total from one without."""
     data = folder / "perf.data"
-    total = measure(server, Load(seconds)).cpu
+    total = measure(server, load).cpu
     # The client runs until `perf`, which is slow to start, has finished.
     with Lab() as lab:
         log = lab.folder() / "client.log"
-        client = lab.start(client_command(server, Load(PATIENCE)), log)
+        client = lab.start(client_command(server, replace(load, seconds=PATIENCE)), log)
         wait_until(lambda: "ready" in log.read_text(), "the client to warm up")
         pids = ",".join(map(str, [client.pid, *server.pids()]))
         options: Command = ["--no-buildid", "--no-bpf-event", "-e", "cpu-clock", "-F", 5000, "-o", data, "-p", pids]
-        run(["perf", "record", *options, "--", "sleep", str(seconds)])
+        run(["perf", "record", *options, "--", "sleep", str(load.seconds)])
     samples = Counter(map(layer_of, run(["perf", "script", "-i", data, "-F", "ip,sym,dso"]).splitlines()))
     if not samples:
         raise BenchError("perf took no samples")
@@ -94,6 +94,18 @@ def contenders(lab: Lab, prefix: Command, preload: str = "") -> Mapping[str, Ser
     return servers
 
 
+def heavy_loads(effort: Effort) -> Iterator[list[Cell]]:
+    loads = {
+        "16 clients": Load(2 * effort.seconds, clients=16),
+        "1,000 clients": Load(2 * effort.seconds, clients=1000),
+        "1 MB": Load(effort.seconds / 2, size=10**6),
+    }
+    for label, load in loads.items():
+        with Lab() as lab:
+            for name, server in {"plain": plain(lab), "active, 3": Replicated(lab).direct}.items():
+                yield [f"{label}: {name}", *time_by_layer(server, load, lab.folder())]
+
+
 def refusal(command: Command) -> str | None:
     """Why a tool cannot be used here, if it cannot."""
     if find_tool(str(command[0])) is None:
@@ -116,9 +128,10 @@ def breakdown(effort: Effort) -> Iterator[Finding]:
             yield Skipped(f"time by layer, because {reason}")
         else:
             rows: list[list[Cell]] = [
-                [name, *time_by_layer(server, 2 * effort.seconds, folder)] for name, server in servers.items()
+                [name, *time_by_layer(server, Load(2 * effort.seconds), folder)] for name, server in servers.items()
             ]
             yield Table("CPU µs a call", ["Case", *LAYERS, "Total"], rows)
+            yield Table("The same under heavier loads, unpinned", ["Case", *LAYERS, "Total"], list(heavy_loads(effort)))
         if reason := refusal(["strace", "-c", "true"]):
             yield Skipped(f"system calls, because {reason}")
         else:

@@ -46,7 +46,11 @@ def throughput(effort: Effort) -> Iterator[Finding]:
         results = compare_servers({"plain": plain(lab), "active, 3": Replicated(lab).direct}, effort, clients=16)
     yield figures_table("Unpinned", results)
     share = results["active, 3"].rate / results["plain"].rate
-    yield Target("calls a second from 16 clients, 3 active replicas (× plain)", share, 0.6, 1.0, at_least=True)
+    obstacle = (
+        "The ORB gives each connection a thread, and replicas take requests in one order, so a call wakes a thread "
+        "in every replica as well as the client's: four where plain needs two. `breakdown` has the kernel's time for that."
+    )
+    yield Target("calls a second from 16 clients, 3 active replicas (× plain)", share, 0.6, 1.0, True, obstacle)
 
 
 def gateway(effort: Effort) -> Iterator[Finding]:

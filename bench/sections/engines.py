@@ -67,7 +67,7 @@ def measure_engine(engine: str, effort: Effort) -> Iterator[Finding]:
             "active, 3, 16 clients": (cluster.replicated, Load(effort.seconds, clients=16)),
         }
         answers, calls, trips = {"first answer": 1, "answers of a majority": 2}, [], []
-        for _ in range(effort.long_runs):
+        for _ in range(effort.runs):
             calls.append({name: measure(*case) for name, case in cases.items()})
             trips.append({name: cluster.bare_round_trip(count, 400) for name, count in answers.items()})
         losses = [cluster.lose_host_ms() for _ in range(effort.long_runs)]
@@ -81,7 +81,9 @@ def measure_engine(engine: str, effort: Effort) -> Iterator[Finding]:
     yield Table(f"A lost host on {name}", ["Reported after ms", "Longest wait ms"], rows)
     baseline, one, many = results.values()
     floor = bare["answers of a majority"][0] + baseline.median
-    yield Target(f"{name}, median (× the engine's round trip + a plain call)", one.median / floor, 1.25, 1.05)
+    obstacle = "All three hosts' replicas execute and log the call on the two cores that their daemons need too."
+    case = f"{name}, median (× the engine's round trip + a plain call)"
+    yield Target(case, one.median / floor, 1.25, 1.05, obstacle=obstacle)
     yield Target(f"{name}, calls a second from 16 clients (× 1 client)", many.rate / one.rate, 3, 6, at_least=True)
     added = median(wait - reported for reported, wait in losses)
     yield Target(f"{name}, added to the report of a lost host (ms)", added, 100)

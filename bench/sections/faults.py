@@ -90,7 +90,8 @@ def switch(effort: Effort) -> Iterator[Finding]:
     waits = {pair: median(waits[pair] for waits in rounds) for pair in pairs}
     yield Table("Longest wait in ms", ["From", "To", "Wait"], [[*pair, wait] for pair, wait in waits.items()])
     for old, new in ("active", "warm-passive"), ("warm-passive", "active"):
-        yield Target(f"longest wait at a switch, {old} to {new} (ms)", waits[old, new], 1)
+        obstacle = "The first row of `switch` has the wait with no switch at all, which this includes."
+        yield Target(f"longest wait at a switch, {old} to {new} (ms)", waits[old, new], 1, obstacle=obstacle)
 
 
 def time_recovery_ms(service: Replicated, fault: signal.Signals) -> tuple[float, float]:

@@ -17,13 +17,13 @@ MOST_BYTES_A_RUN = 100_000_000
 Series = dict[str, dict[str, Figures]]
 
 
-def beside_plain(loads: Mapping[str, Load], effort: Effort) -> Series:
+def beside_plain(loads: Mapping[str, Load], runs: int) -> Series:
     """Each load gets a fresh service, so that none inherits another's log."""
     series = {}
     for label, load in loads.items():
         with Lab() as lab:
             cases = {"plain": (plain(lab), load), "active, 3": (Replicated(lab).direct, load)}
-            series[label] = compare(cases, effort.long_runs)
+            series[label] = compare(cases, runs)
     return series
 
 
@@ -55,11 +55,16 @@ def replicas(effort: Effort) -> Iterator[Finding]:
 def clients(effort: Effort) -> Iterator[Finding]:
     """Growth with clients."""
     counts = [1, 16, 1000] if effort.quick else [1, 4, 16, 64, 256, 1000]
-    series = beside_plain({str(count): Load(2 * effort.seconds, clients=count) for count in counts}, effort)
+    series = beside_plain({str(count): Load(2 * effort.seconds, clients=count) for count in counts}, effort.long_runs)
     yield series_table("By clients, unpinned", series)
     yield Chart("clients", "Calls a second, by clients", list(series), lines(series, "rate"))
     growth = series["1000"]["active, 3"].cpu / series["1"]["active, 3"].cpu
-    yield Target("CPU a call, 1,000 clients (× 1 client)", growth, LINEAR)
+    obstacle = (
+        "One client's calls pass between threads that stay awake, while each of many clients' calls wakes four. With "
+        "a thousand, those threads' memory has also left the caches, which slows plain too. In `breakdown` every "
+        "layer grows, the ORB included."
+    )
+    yield Target("CPU a call, 1,000 clients (× 1 client)", growth, LINEAR, obstacle=obstacle)
 
 
 def sizes(effort: Effort) -> Iterator[Finding]:
@@ -73,12 +78,22 @@ def sizes(effort: Effort) -> Iterator[Finding]:
         for label, size in SIZES.items()
         if not effort.quick or label in ("100 B", "1 MB", "10 MB")
     }
-    series = beside_plain(loads, effort)
+    series = beside_plain(loads, effort.runs)
     yield series_table("By size, unpinned", series)
     yield Chart("sizes", "Mean µs a call, by size", list(series), lines(series, "mean"))
     large = series["1 MB"]["active, 3"]
-    yield Target("1 MB echo, 3 active replicas, mean (× plain)", large.mean / series["1 MB"]["plain"].mean, 3.0, 1.5)
-    yield Target("CPU a byte, 10 MB (× 1 MB)", series["10 MB"]["active, 3"].cpu / 10 / large.cpu, LINEAR)
+    with Lab() as lab:
+        server = Replicated(lab, {"read_only": ["echo"]}).direct
+        unlogged = compare({label: (server, loads[label]) for label in ("1 MB", "10 MB")}, effort.runs)
+    yield figures_table("Three active replicas, with the call under `read_only` and so not logged", unlogged)
+    ratio = large.mean / series["1 MB"]["plain"].mean
+    obstacle = "Three replicas each run the application and write the log, on two cores; see `breakdown` and `sizes`."
+    yield Target("1 MB echo, 3 active replicas, mean (× plain)", ratio, 3.0, 1.5, obstacle=obstacle)
+    growth = series["10 MB"]["active, 3"].cpu / 10 / large.cpu
+    obstacle = (
+        "The excess is the kernel's, in finding memory for the log's pages: compare the calls that are not logged."
+    )
+    yield Target("CPU a byte, 10 MB (× 1 MB)", growth, LINEAR, obstacle=obstacle)
 
 
 def log(effort: Effort) -> Iterator[Finding]:
@@ -112,5 +127,10 @@ def log(effort: Effort) -> Iterator[Finding]:
     yield Table("By length", columns, rows)
     short, long = (f"{length:,}" for length in lengths)
     yield Target(f"a call after {long} calls, median beside plain (× after {short})", ratios[1] / ratios[0], LINEAR)
-    yield Target(f"replay of a call in a log of {long} (× {short})", replay_rates[0] / replay_rates[1], LINEAR)
+    obstacle = (
+        "The log has four clients' calls, so each wakes another of the ORB's threads. That takes several times as "
+        "long on an idle core as on the same one, and the scheduler's choice differs from run to run."
+    )
+    growth = replay_rates[0] / replay_rates[1]
+    yield Target(f"replay of a call in a log of {long} (× {short})", growth, LINEAR, obstacle=obstacle)
     yield Target("replay, calls a second (× plain)", replay_rates[1] / summarise(plain_runs).rate, 1.0, at_least=True)

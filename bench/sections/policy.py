@@ -16,6 +16,7 @@ hold = "100ms"
 set = { style = "active" }
 """
 PUBLISHED_GAIN = 4.1
+NOISE = "Compare the spread between runs, which limits what can be told here."
 
 
 def under_varying_load(server: Server, seconds: float) -> tuple[float, float]:
@@ -48,7 +49,7 @@ def rule(effort: Effort) -> Iterator[Finding]:
     ]
     yield Table("Over the whole load", ["Setting", "Calls/s", "CPU µs", "Spread %", "Decisions"], rows)
     gain = 100 * (median(rates["rate rule"]) / median(rates["warm-passive"]) - 1)
-    yield Target("throughput gained by the rate rule over warm-passive (%)", gain, PUBLISHED_GAIN, at_least=True)
+    yield Target("throughput gained by the rate rule over warm-passive (%)", gain, PUBLISHED_GAIN, None, True, NOISE)
 
 
 def monitoring(effort: Effort) -> Iterator[Finding]:
@@ -61,6 +62,5 @@ def monitoring(effort: Effort) -> Iterator[Finding]:
         cases = {every: (Replicated(lab, {"monitor_interval": every}).direct, load) for every in ("1h", "1s")}
         results = compare(cases, effort.runs)
     yield figures_table("Unpinned", results)
-    yield Target(
-        "throughput lost to monitoring each second (%)", 100 * (1 - results["1s"].rate / results["1h"].rate), 2
-    )
+    loss = 100 * (1 - results["1s"].rate / results["1h"].rate)
+    yield Target("throughput lost to monitoring each second (%)", loss, 2, obstacle=NOISE)
