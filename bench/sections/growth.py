@@ -90,9 +90,7 @@ def sizes(effort: Effort) -> Iterator[Finding]:
     obstacle = "Three replicas each run the application and write the log, on two cores; see `breakdown` and `sizes`."
     yield Target("1 MB echo, 3 active replicas, mean (× plain)", ratio, 3.0, 1.5, obstacle=obstacle)
     growth = series["10 MB"]["active, 3"].cpu / 10 / large.cpu
-    obstacle = (
-        "The excess is the kernel's, in finding memory for the log's pages: compare the calls that are not logged."
-    )
+    obstacle = "The copies no longer fit the caches, which slows plain too; `sizes` also has calls that are not logged."
     yield Target("CPU a byte, 10 MB (× 1 MB)", growth, LINEAR, obstacle=obstacle)
 
 

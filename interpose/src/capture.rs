@@ -18,8 +18,11 @@ pub fn with_socket<T>(fd: RawFd, work: impl FnOnce(SockRef<'_>) -> T) -> T {
     work(SockRef::from(&unsafe { BorrowedFd::borrow_raw(fd) }))
 }
 
+/// A descriptor beyond the table counts as none, and so is left alone.
 pub fn is_tcp(fd: RawFd) -> bool {
-    options::get_real(fd, libc::SOL_SOCKET, libc::SO_PROTOCOL).is_ok_and(|it| it == libc::IPPROTO_TCP.to_ne_bytes())
+    (fd as usize) < group::descriptor::LIMIT
+        && options::get_real(fd, libc::SOL_SOCKET, libc::SO_PROTOCOL)
+            .is_ok_and(|it| it == libc::IPPROTO_TCP.to_ne_bytes())
 }
 
 /// Whether it is a TCP socket that can take this address. The kernel has its own answer for any other.

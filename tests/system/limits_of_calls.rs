@@ -4,7 +4,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::Write;
 use system_tests::paths::{program, text};
 use system_tests::wire::{Dialect, REQUEST, Request, Wire};
-use system_tests::{Lab, Process, Service, is_long, wait_until};
+use system_tests::{Lab, Process, Service, Signal, is_long, signal, wait_until};
 
 const MEBIBYTE: usize = 1 << 20;
 const MESSAGE_ERROR: u8 = 6;
@@ -289,4 +289,26 @@ fn a_client_that_hangs_up_with_requests_held_back_fills_no_replicas_memory() {
     drop(wire);
     (0..200).for_each(|_| assert_eq!(other.get("total"), 0));
     assert_eq!(replica.exit_code(), None);
+}
+
+#[test]
+fn requests_beyond_the_64_mebibytes_that_may_wait_for_the_engine_are_all_answered() {
+    let lab = Lab::capped(512);
+    let adder = adder(&lab, "");
+    let replica = adder.start_replicas(1).remove(0);
+    adder.start_gateway();
+    let mut wires: Vec<_> = (0..6).map(|_| adder.wire()).collect();
+    wires.iter_mut().for_each(|wire| assert_eq!(wire.get("total"), 0));
+    signal(replica.pid, Signal::SIGSTOP);
+    for (count, wire) in wires.iter_mut().enumerate() {
+        // The fifth has passed the limit, so nothing more is read until the replica goes on.
+        if count == 5 {
+            signal(replica.pid, Signal::SIGCONT);
+        }
+        let request = request_of_size(wire, 16 * MEBIBYTE);
+        wire.write(&request.bytes());
+    }
+    let mut totals: Vec<_> = wires.iter_mut().map(|wire| wire.receive().result().unwrap()).collect();
+    totals.sort();
+    assert_eq!(totals, Vec::from_iter(1..=6));
 }

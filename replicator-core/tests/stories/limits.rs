@@ -5,6 +5,7 @@ use crate::stage::{LINE, Stage, request};
 use giop::Message;
 use knobs::{Policy, StateSource};
 use replicator_core::replica::Exit;
+use replicator_core::wire::{Control, Direct};
 use replicator_core::{CallId, Cause, Member, View};
 use std::time::Duration;
 
@@ -134,4 +135,32 @@ fn a_replica_whose_set_state_takes_ten_minutes_is_refused() {
     });
     assert!(matches!(&stage.actor(2).exit, Some(Exit::Refused(why)) if why.contains("set_state")));
     assert_eq!(steps.unwrap() / 4, 600);
+}
+
+#[test]
+fn a_read_only_request_beyond_65536_that_wait_is_answered_once_it_is_sent_again() {
+    let mut stage = Stage::new(Policy { read_only: ["look"].into_iter().collect(), ..Policy::default() });
+    let conn = stage.open();
+    // The first does not wait.
+    (0..65_538).for_each(|id| stage.send(conn, request(id, "look")));
+    while !stage.working_on(1).is_empty() {
+        stage.answer(1);
+    }
+    assert_eq!(stage.delivered.len(), 65_537);
+    stage.pass(SECOND);
+    stage.answer(1);
+    assert_eq!(stage.delivered.len(), 65_538);
+}
+
+#[test]
+fn a_joiner_starts_again_once_512_mebibytes_of_records_wait_for_it() {
+    let mut stage = Stage::new(Policy::default());
+    stage.loses = |letter| matches!(letter, Direct::Welcome { .. });
+    stage.join(2);
+    let (joiner, record) = (&mut stage.actor(2).replica, Control::Note(" ".repeat(1 << 20)).encode().into_bytes());
+    let count = (1..1000).find(|_| {
+        joiner.record(Member(1), record.clone());
+        joiner.poll().is_some()
+    });
+    assert_eq!(count, Some(512));
 }

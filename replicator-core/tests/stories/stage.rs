@@ -1,11 +1,11 @@
-//! One caller and some replicas on an engine that loses nothing. The test plays client and ORB.
+//! One caller and some replicas on an engine that loses nothing unless told to. The test plays client and ORB.
 
 use bytes::Bytes;
 use giop::{Message, Version};
 use knobs::Policy;
 use replicator_core::caller::{self, Caller};
 use replicator_core::replica::{Action, Exit, Line, Moment, Objects, Options, Replica};
-use replicator_core::wire::{Command, Control, Target};
+use replicator_core::wire::{Command, Control, Direct, Letter, Target};
 use replicator_core::{ConnId, Identity, Member, MemoryStore, Now, Token, View};
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -31,6 +31,8 @@ pub struct Stage {
     pub delivered: Vec<(ConnId, Message)>,
     /// Why connections were reset, in a story that expects it.
     pub resets: Option<Vec<String>>,
+    /// The letters between replicas that never arrive.
+    pub loses: fn(&Direct) -> bool,
     policy: Policy,
 }
 
@@ -52,7 +54,7 @@ pub fn exception(reply: &Message) -> String {
 impl Stage {
     pub fn empty(policy: Policy) -> Self {
         let (now, caller) = (Now { steady: Duration::from_secs(1), wall: 1 << 60 }, Caller::new(Token(1000), &policy));
-        Self { now, caller, actors: BTreeMap::new(), delivered: Vec::new(), resets: None, policy }
+        Self { now, caller, actors: BTreeMap::new(), delivered: Vec::new(), resets: None, loses: |_| false, policy }
     }
 
     /// With replica 1 serving.
@@ -197,6 +199,8 @@ impl Stage {
                 match to {
                     None => self.actors.values_mut().for_each(|actor| actor.replica.record(from, bytes.clone())),
                     Some(CALLER) => drop(self.caller.letter(self.now, from, bytes).unwrap()),
+                    Some(_) if matches!(Letter::decode(bytes.clone()), Ok(Letter::Direct(it)) if (self.loses)(&it)) => {
+                    }
                     Some(Member(number)) => self.actor(number).replica.letter(from, bytes),
                 }
             }

@@ -19,6 +19,8 @@ use std::path::PathBuf;
 const SEGMENT: u64 = 16 << 20;
 /// From here on, getting the room at once costs less than the write would spend on it block by block.
 const LARGE_WRITE: usize = 256 << 10;
+/// For a longer write the kernel takes huge pages, which are slow to come by, above all in a virtual machine.
+const PIECE: usize = 1 << 20;
 
 pub struct Copy {
     pub folder: PathBuf,
@@ -119,7 +121,11 @@ impl Copy {
             let _ = fallocate(&**file, FallocateFlags::FALLOC_FL_KEEP_SIZE, middle as i64, more.len() as i64);
         }
         file.write_all_at(&self.buffer, middle - self.buffer.len() as u64)
-            .and_then(|()| file.write_all_at(more, middle))
+            .and_then(|()| {
+                more.chunks(PIECE)
+                    .zip((middle..).step_by(PIECE))
+                    .try_for_each(|(piece, at)| file.write_all_at(piece, at))
+            })
             .cannot("write", &last.path)?;
         self.forget_buffer();
         Ok(())
