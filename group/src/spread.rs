@@ -72,7 +72,7 @@ impl Daemon for Spread {
         let bits = random()?;
         let name = (0..10).map(|digit| char::from(b'0' + (bits >> (6 * digit) & 63) as u8)).collect();
         let connection = self.join(name).map_err(|error| format!("cannot connect: {error}"))?;
-        Ok(Box::new(SpreadLink { connection, settings: self.clone(), names: BTreeMap::new() }))
+        Ok(Box::new(SpreadLink { connection, settings: self.clone(), names: BTreeMap::new(), is_mid_frame: false }))
     }
 }
 
@@ -99,6 +99,7 @@ struct SpreadLink {
     settings: Spread,
     /// The members' private groups.
     names: BTreeMap<MemberId, String>,
+    is_mid_frame: bool,
 }
 
 impl SpreadLink {
@@ -136,7 +137,12 @@ impl Link for SpreadLink {
                 Message::View(_) | Message::Transition { .. } | Message::Left { .. } => {}
             }
         }
+        self.is_mid_frame = arrivals.is_empty();
         Ok(())
+    }
+
+    fn is_mid_frame(&self) -> bool {
+        self.is_mid_frame
     }
 
     fn flush(&mut self) -> Result<Room, String> {

@@ -109,6 +109,12 @@ impl Machine for Callers {
         }
     }
 
+    fn fell_silent(&mut self, key: Key) {
+        if let Some((conn, _)) = self.conns.get(&key) {
+            self.caller.fell_silent(*conn);
+        }
+    }
+
     fn ended(&mut self, _: &mut Io, key: Key, ending: Ending) {
         let Some((conn, peer)) = self.detach(key) else { return };
         let why = match ending {

@@ -34,6 +34,10 @@ pub trait Link: Send {
     fn descriptor(&self) -> RawFd;
     /// Takes what has arrived, without waiting for more.
     fn receive(&mut self, arrivals: &mut Vec<Arrival>) -> Result<(), String>;
+    /// Whether the last `receive` got only a piece of a frame.
+    fn is_mid_frame(&self) -> bool {
+        false
+    }
     /// Passes on the rest of the last frame.
     fn flush(&mut self) -> Result<Room, String>;
     /// Call only when there is room now.

@@ -61,7 +61,7 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
         if has_input {
             link.receive(&mut arrivals)?;
         }
-        let may_nap = has_input && is_bystander(&arrivals, settings.seat, shared);
+        let may_nap = has_input && !link.is_mid_frame() && is_bystander(&arrivals, settings.seat, shared);
         digest(&mut arrivals, &mut hints, settings, shared)?;
         if shared.has_closed() {
             return Ok(());

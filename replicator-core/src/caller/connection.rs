@@ -73,6 +73,7 @@ pub struct Connection {
     pub votes: VecDeque<Vote>,
     callbacks: Vec<(OutKey, Message)>,
     last_callback: u32,
+    answers_callbacks: bool,
 }
 
 impl Connection {
@@ -94,6 +95,7 @@ impl Connection {
             votes: VecDeque::new(),
             callbacks: Vec::new(),
             last_callback: u32::MAX,
+            answers_callbacks: true,
         }
     }
 
@@ -209,8 +211,9 @@ impl Connection {
         actions.push_back(Action::Publish { packet: Entry::Seen { conn: self.conn, seen }.encode(), call: None });
     }
 
-    /// The client will not answer them.
+    /// The client will answer none, now or later.
     pub fn fail_callbacks(&mut self, actions: &mut Actions) {
+        self.answers_callbacks = false;
         for (key, request) in self.callbacks.drain(..) {
             answer(key, Message::exception_for(&request, "COMM_FAILURE", Completion::Maybe).into_bytes(), actions);
         }
@@ -232,7 +235,7 @@ impl Connection {
         } else {
             answer(key, Bytes::new(), actions)
         }
-        if self.closing {
+        if !self.answers_callbacks {
             self.fail_callbacks(actions);
         }
     }

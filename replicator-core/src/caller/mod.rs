@@ -122,6 +122,13 @@ impl Caller {
         }
     }
 
+    /// The client will answer no callback, although requests that it has sent may still come.
+    pub fn fell_silent(&mut self, conn: ConnId) {
+        if let Some(connection) = self.connections.get_mut(&conn) {
+            connection.fail_callbacks(&mut self.actions);
+        }
+    }
+
     /// The client has closed the connection. Its oneways are still seen through.
     pub fn close(&mut self, conn: ConnId) {
         if let Some(connection) = self.connections.get_mut(&conn) {

@@ -217,3 +217,15 @@ fn a_backup_executes_no_request_that_a_checkpoint_has_replaced() {
     assert!(stage.actor(2).replica.report("bank").checkpoint > 0);
     assert_eq!(stage.working_on(2), [""; 0]);
 }
+
+#[test]
+fn a_call_back_fails_whether_its_client_falls_silent_before_or_after() {
+    let mut stage = Stage::new(Policy::default());
+    let conn = stage.open();
+    stage.send(conn, oneway(1, "subscribe"));
+    stage.call_out(1, Target::Client(conn));
+    stage.caller.fell_silent(conn);
+    stage.settle();
+    stage.call_out(1, Target::Client(conn));
+    assert_eq!(stage.actor(1).returned.iter().map(exception).collect::<Vec<_>>(), ["COMM_FAILURE"; 2]);
+}

@@ -136,7 +136,7 @@ impl Io {
     /// Nothing more is read from the channel's socket, or written to it.
     pub fn abandon(&mut self, key: Key) {
         if let Some(channel) = self.channels.get_mut(&key).filter(|channel| !channel.is_pair) {
-            (channel.is_gone, channel.out_bytes) = (true, 0);
+            (channel.is_gone, channel.is_paused, channel.out_bytes) = (true, false, 0);
             channel.out.clear();
             let _ = self.poller.0.delete(&*channel.socket);
         }

@@ -54,6 +54,8 @@ pub trait Machine: Send + 'static {
     fn event(&mut self, io: &mut Io, event: Event);
     /// `cause` is what the writing thread was doing, where that is known.
     fn message(&mut self, io: &mut Io, key: Key, message: Message, cause: Option<Cause>);
+    /// Its other side will write no more, but the channel stays for now.
+    fn fell_silent(&mut self, _key: Key) {}
     /// The channel is gone already.
     fn ended(&mut self, io: &mut Io, key: Key, ending: Ending);
     /// Carries out what is due. True if more is due at once.
@@ -278,8 +280,8 @@ impl<M: Machine> Inner<M> {
             // What it sent before it went still counts, at the pace that held while it was there.
             self.io.abandon(key);
             self.take_messages(key, None);
-            if self.is_holding_back(key) {
-                return;
+            if self.io.channels.get(&key).is_some_and(|channel| channel.is_gone && channel.is_paused) {
+                return self.machine.fell_silent(key);
             }
         }
         if let Some(channel) = self.io.remove(key) {
@@ -295,7 +297,6 @@ impl<M: Machine> Inner<M> {
             let (takes_more, owes) = (self.takes_more(key), self.machine.owes(key));
             match self.io.channels.get_mut(&key) {
                 Some(channel) if channel.is_gone && takes_more => {
-                    channel.is_paused = false;
                     self.end(key, Ending::Closed { unread: false });
                     has_news = true;
                 }

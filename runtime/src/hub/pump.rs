@@ -125,6 +125,7 @@ impl<M: Machine> Inner<M> {
                 Ok(0) => {
                     channel.at_end = true;
                     self.io.paused.push(key);
+                    self.machine.fell_silent(key);
                     return self.io.update_interest(key);
                 }
                 Ok(count) => {

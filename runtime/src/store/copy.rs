@@ -31,9 +31,11 @@ pub struct Copy {
     chain: Vec<(Tip, PathBuf)>,
     segments: Vec<Segment>,
     /// The last segment, while it takes entries.
-    file: Option<Kept<File>>,
+    pub(super) file: Option<Kept<File>>,
     /// The end of the last segment, not yet written.
     buffer: Vec<u8>,
+    /// Where in the segment the buffer belongs.
+    buffer_at: u64,
     /// Where the history ends without the buffer.
     written: Tip,
     tail: Option<Tail>,
@@ -70,6 +72,7 @@ impl Copy {
             segments,
             file,
             buffer: Vec::new(),
+            buffer_at: 0,
             written,
             tail: None,
             is_synced: false,
@@ -102,6 +105,9 @@ impl Copy {
             self.segments.push(segment);
         }
         let Some(last) = self.segments.last_mut() else { return Ok(()) };
+        if self.buffer.is_empty() {
+            self.buffer_at = last.length;
+        }
         last.add(entry.tip.index, entry.bytes.len());
         (self.tip, self.is_synced) = (entry.tip, false);
         self.buffer.extend_from_slice(&Frame::encode(entry.tip, &entry.bytes));
@@ -115,12 +121,12 @@ impl Copy {
     /// Writes the buffer and `more`, which together are the end of the last segment.
     fn write(&mut self, more: &[u8]) -> Result<(), Error> {
         let (Some(file), Some(last)) = (&self.file, self.segments.last()) else { return Ok(()) };
-        let middle = last.length - more.len() as u64;
+        let middle = self.buffer_at + self.buffer.len() as u64;
         if more.len() >= LARGE_WRITE {
             // The write reports any trouble.
             let _ = fallocate(&**file, FallocateFlags::FALLOC_FL_KEEP_SIZE, middle as i64, more.len() as i64);
         }
-        file.write_all_at(&self.buffer, middle - self.buffer.len() as u64)
+        file.write_all_at(&self.buffer, self.buffer_at)
             .and_then(|()| {
                 more.chunks(PIECE)
                     .zip((middle..).step_by(PIECE))

@@ -77,6 +77,12 @@ fn take_copy(place: &Place, root: &Path, is_scratch: bool, empty: bool) -> Resul
             log::warn!("{}: {damage}; that copy is kept as it is, and another is used", place.service.name);
             continue;
         }
+        if survey.is_tail_stranded {
+            let (name, folder) = (&place.service.name, folder.display());
+            log::warn!(
+                "{name}: the log in {folder} has lost its end, as in a power cut, and with it the newest entries"
+            );
+        }
         let durability = match place.service.policy.durability {
             // A stateless service has no scratch copy, since its connections must outlive the process.
             Durability::Memory if !is_scratch => Durability::Disk,
@@ -256,6 +262,7 @@ impl Store for DiskStore {
     }
 
     fn start_over(&mut self) -> Result<(), StoreError> {
+        self.check()?;
         if self.is_scratch {
             return Ok(self.copy.clear()?);
         }

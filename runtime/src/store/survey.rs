@@ -46,6 +46,8 @@ pub struct Survey {
     pub segments: Vec<Segment>,
     /// Entries after the last segment, which only the tail file has.
     pub unwritten: Vec<Stored>,
+    /// The tail file has entries beyond a gap.
+    pub is_tail_stranded: bool,
     /// Where the files end without those.
     pub written: Tip,
     /// The newest entry or checkpoint that the files speak of, even beyond damage.
@@ -126,6 +128,8 @@ impl Survey {
         }
         (survey.written, survey.unwritten) = (survey.tip, format::tail_after(&tail, survey.tip));
         survey.tip = survey.unwritten.last().map_or(survey.tip, |last| last.tip);
+        let is_beyond = |found| matches!(found, Found::Entry(_, entry) if entry.tip.index > survey.tip.index);
+        survey.is_tail_stranded = format::walk(&tail).next().is_some_and(is_beyond);
         survey.unwritten.iter().cloned().try_for_each(visit)?;
         Ok(survey)
     }

@@ -211,8 +211,25 @@ fn a_tail_that_does_not_follow_the_log_is_left_out_as_after_a_power_cut() {
                 bytes.extend(format::Frame::encode(*tip, payload).iter().chain(payload));
             }
         });
+        let survey = Survey::of(&place.data_dir.join("copy-1"), |_| Ok(())).unwrap();
+        assert_eq!(survey.is_tail_stranded, second.is_none());
         assert_eq!(recovered(&place), Ok([entry(1, 60)].into_iter().chain(second).collect()));
     }
+}
+
+#[test]
+fn a_write_that_fails_leaves_a_torn_end_and_no_damage() {
+    let folder = in_memory();
+    let place = place_in(folder.path());
+    let mut store = filled(&place, 3);
+    let read_only = group::descriptor::Kept::new(fs::File::open(log_of(&place, 1)).unwrap());
+    let writable = store.copy.file.replace(read_only);
+    store.append(entry(4, tail::ROOM));
+    assert!(store.commit().is_err());
+    store.copy.file = writable;
+    drop(store);
+    assert_eq!(recovered(&place), Ok(entries(1..=3)));
+    assert!(!place.data_dir.join("copy-2").exists(), "the copy was taken for damaged");
 }
 
 #[derive(Clone, Debug)]
