@@ -191,6 +191,18 @@ fn committed_entries_outlive_a_kill_at_any_byte_of_their_way_to_the_log() {
 }
 
 #[test]
+fn a_tail_that_format_version_1_stored_opens_whole() {
+    let folder = TempDir::new().unwrap();
+    let place = place_in(folder.path());
+    let copy = place.data_dir.join("copy-1");
+    fs::create_dir_all(&copy).unwrap();
+    for file in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/stored/1-tail")).unwrap().flatten() {
+        fs::copy(file.path(), copy.join(file.file_name())).unwrap();
+    }
+    assert_eq!(recovered(&place), Ok(entries(1..=5)));
+}
+
+#[test]
 fn a_tail_counts_up_to_its_first_torn_entry() {
     let folder = in_memory();
     let place = place_in(folder.path());
