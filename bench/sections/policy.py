@@ -49,7 +49,11 @@ def rule(effort: Effort) -> Iterator[Finding]:
     ]
     yield Table("Over the whole load", ["Setting", "Calls/s", "CPU µs", "Spread %", "Decisions"], rows)
     gain = 100 * (median(rates["rate rule"]) / median(rates["warm-passive"]) - 1)
-    yield Target("throughput gained by the rate rule over warm-passive (%)", gain, PUBLISHED_GAIN, None, True, NOISE)
+    obstacle = (
+        "Here `warm-passive` spares the two cores the followers' work, so it is the faster style at any rate. "
+        "Turning to `active` under load buys a shorter pause at a crash, and costs throughput."
+    )
+    yield Target("throughput gained by the rate rule over warm-passive (%)", gain, PUBLISHED_GAIN, None, True, obstacle)
 
 
 def monitoring(effort: Effort) -> Iterator[Finding]:
