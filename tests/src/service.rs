@@ -273,6 +273,13 @@ impl Service<'_> {
         self.try_call(Route::Port, args).success()
     }
 
+    /// What `nameclt` prints, given this service as its name service. It must succeed.
+    #[track_caller]
+    pub fn nameclt(&self, args: &[&str]) -> String {
+        let reference = format!("NameService=corbaname::127.0.0.1:{}", self.port);
+        self.lab.run(self.lab.command("nameclt").args(["-ORBInitRef", &reference]).args(args)).success()
+    }
+
     /// A bare GIOP connection to the service's object.
     #[track_caller]
     pub fn wire(&self) -> Wire {

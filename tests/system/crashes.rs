@@ -183,25 +183,22 @@ fn omninames_keeps_contexts_and_iterators_while_every_replica_is_replaced() {
     let names = lab.names("");
     lab.up();
     names.await_ready(3);
-    let reference = format!("NameService=corbaname::127.0.0.1:{}", names.port);
-    let nameclt =
-        |args: &[&str]| lab.run(lab.command("nameclt").args(["-ORBInitRef", &reference]).args(args)).success();
     for context in ["east", "north", "south", "west", "east/harbour"] {
-        nameclt(&["bind_new_context", context]);
+        names.nameclt(&["bind_new_context", context]);
     }
-    let harbour = nameclt(&["resolve", "east/harbour"]);
+    let harbour = names.nameclt(&["resolve", "east/harbour"]);
     let mut wire = names.wire();
     let iterator = open_iterator(&mut wire);
 
     let mut seen = vec![next_binding(&mut wire, &iterator)];
     names.replace_all(|| {
         seen.push(next_binding(&mut wire, &iterator));
-        nameclt(&["bind_new_context", &format!("east/harbour/pier{}", seen.len())]);
+        names.nameclt(&["bind_new_context", &format!("east/harbour/pier{}", seen.len())]);
     });
 
     assert_eq!(seen, ["east", "north", "south", "west"]);
-    assert_eq!(nameclt(&["resolve", "east/harbour"]), harbour);
-    assert_eq!(nameclt(&["-ior", &harbour, "list"]), "pier2/\npier3/\npier4/");
+    assert_eq!(names.nameclt(&["resolve", "east/harbour"]), harbour);
+    assert_eq!(names.nameclt(&["-ior", &harbour, "list"]), "pier2/\npier3/\npier4/");
 }
 
 #[test]

@@ -15,11 +15,8 @@ fn replicates_omninames_through_a_crash(lab: &Lab, mead: &Path) {
     let names = lab.names("");
     lab.spawn(installed().arg("up"));
     names.await_ready(3);
-    let reference = format!("NameService=corbaname::127.0.0.1:{}", names.port);
-    let nameclt =
-        |args: &[&str]| lab.run(lab.command("nameclt").args(["-ORBInitRef", &reference]).args(args)).success();
-    nameclt(&["bind_new_context", "harbour"]);
-    names.replace_all(|| assert_eq!(nameclt(&["list"]), "harbour/"));
+    names.nameclt(&["bind_new_context", "harbour"]);
+    names.replace_all(|| assert_eq!(names.nameclt(&["list"]), "harbour/"));
     for replica in names.await_ready(3).replicas {
         assert_contains(&std::fs::read_to_string(format!("/proc/{}/maps", replica.pid)).unwrap(), &library);
     }

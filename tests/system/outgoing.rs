@@ -1,7 +1,7 @@
 //! Calls that a replicated process makes.
 
 use std::io::Write;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use system_tests::paths::{program, text};
 use system_tests::wire::{Dialect, REPLY};
 use system_tests::{Crowd, Lab, Load, Route, kill, wait_until};
@@ -42,7 +42,8 @@ fn a_crash_in_the_middle_of_a_call_to_a_plain_server_gives_comm_failure_and_no_s
 
 #[test]
 fn a_reply_beyond_max_message_gives_comm_failure_and_the_status_says_why() {
-    let (lab, plain) = (Lab::capped(256), TcpListener::bind("127.0.0.1:0").unwrap());
+    let lab = Lab::capped(256);
+    let plain = lab.listener();
     let next = format!("corbaloc::1.2@{}/Counter", plain.local_addr().unwrap());
     let front = lab.counter("front", &["--next", &next], "max_message = '1MiB'");
     front.start_replicas(1);
