@@ -12,6 +12,8 @@ use std::time::Duration;
 
 const BACKLOG: i32 = 4096;
 const LOOK_AGAIN: Duration = Duration::from_millis(250);
+const LEAVER_LOOKS: u32 = 50;
+const BETWEEN_LEAVER_LOOKS: Duration = Duration::from_millis(20);
 /// A client's host may vanish without a word, and its connection would count against the limit for ever.
 const KEEPALIVE: Duration = Duration::from_secs(300);
 
@@ -65,12 +67,18 @@ fn check_free(locks: &Locks, doors: &[Door]) -> Result<(), Error> {
 /// Fails if something other than this service holds the port.
 pub(crate) fn check_port(place: &Place, door: Door) -> Result<(), Error> {
     let locks = place.locks()?;
-    let check = || locks.during(Lock::Binding, || check_free(&locks, &[door]));
-    // A process that is dying may let go of its lock a moment before its socket.
-    check().or_else(|_| {
-        std::thread::sleep(Duration::from_millis(100));
-        check()
-    })
+    outwait_leavers(|| locks.during(Lock::Binding, || check_free(&locks, &[door])))
+}
+
+/// A process that is dying, or has just been forked, may let go of its lock a while before its socket.
+pub(crate) fn outwait_leavers<T>(mut attempt: impl FnMut() -> Result<T, Error>) -> Result<T, Error> {
+    for _ in 0..LEAVER_LOOKS {
+        match attempt() {
+            Err(error) if error.errno() == libc::EADDRINUSE => std::thread::sleep(BETWEEN_LEAVER_LOOKS),
+            outcome => return outcome,
+        }
+    }
+    attempt()
 }
 
 impl Doors {
@@ -182,7 +190,7 @@ impl Gateway {
             return Err(Error::Failed(format!("no endpoint of '{}' resolves to an address", place.service.name)));
         }
         doors.iter().try_for_each(|door| check_port(place, *door))?;
-        Self::with(place, Doors::new(place, doors, false)?)
+        outwait_leavers(|| Self::with(place, Doors::new(place, doors.clone(), false)?))
     }
 
     pub(crate) fn with(place: &Place, doors: Doors) -> Result<Self, Error> {
@@ -198,5 +206,22 @@ impl Gateway {
             doors.open(io)
         });
         opened.unwrap_or(Ok(false)).map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_that_is_let_go_of_late_is_taken() {
+        let mut leaver = Some(std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+        let (address, mut attempts) = (leaver.as_ref().unwrap().local_addr().unwrap(), 0);
+        let taken = outwait_leavers(|| {
+            attempts += 1;
+            leaver.take_if(|_| attempts == 10);
+            bind((address, false), false)
+        });
+        assert_eq!((taken.is_ok(), attempts), (true, 10));
     }
 }

@@ -1,6 +1,6 @@
 //! A replica's turn at the TCP port: while no gateway runs, one replica holds it, and another takes over.
 
-use crate::gateway::{Door, Doors, Gateway, is_taken};
+use crate::gateway::{Door, Doors, Gateway, is_taken, outwait_leavers};
 use crate::lock::Locks;
 use crate::{Error, Place};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -41,10 +41,10 @@ impl Port {
             group::thread::spawn("port", 256 << 10, move || port.watch())?;
         }
         state.doors.push(door);
-        match &state.gateway {
+        outwait_leavers(|| match &state.gateway {
             Some(gateway) => gateway.open(Some(door)),
             None => self.take_if_free(&mut state),
-        }
+        })
     }
 
     pub fn hurry(&self) {
