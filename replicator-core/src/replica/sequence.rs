@@ -217,6 +217,10 @@ impl<S: Store> Replica<S> {
     fn answer_hello(&mut self, from: Member, terms: &str) {
         if self.accepts_terms(terms) {
             self.snapshots.hold_for_joiner(self.now);
+            // It cannot beat before it is in step, which may take as long as its donor does.
+            if self.roster.seat(from).is_some_and(|seat| seat.duty == Duty::Joining) {
+                self.watch.hear(self.now, from);
+            }
             self.tell(from, Direct::Serving);
         } else {
             self.tell(from, Direct::Disagree { terms: self.terms() });

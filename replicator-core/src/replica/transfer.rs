@@ -107,7 +107,7 @@ impl<S: Store> Replica<S> {
     pub(super) fn transfer(&mut self, from: Member, direct: Direct) -> Step {
         let tip = self.history.tip;
         match (direct, &mut self.phase) {
-            (Direct::Fetch { tip, until }, Phase::Serving) => self.donate(from, tip, until),
+            (Direct::Fetch { tip, checkpoint, until }, Phase::Serving) => self.donate(from, tip, checkpoint, until),
             (Direct::Serving, Phase::Seeking(_)) if self.view.contains(from) => self.fetch_from(from),
             (Direct::Disagree { terms }, Phase::Seeking(_) | Phase::Electing(_)) => Err(Exit::Refused(format!(
                 "its file has {}, but the running service has {terms}; make the files agree",
@@ -162,15 +162,15 @@ impl<S: Store> Replica<S> {
     /// Asks for whatever comes next.
     fn proceed(&mut self) -> Step {
         let Phase::Fetching(fetching) = &mut self.phase else { return Ok(()) };
-        let (donor, tip) = (fetching.donor, self.history.tip);
+        let (donor, tip, checkpoint) = (fetching.donor, self.history.tip, self.history.checkpoint.index);
         match &fetching.welcome {
             Some((at, _)) if *at == tip => return self.finish_if_complete(),
             Some((at, _)) if at.index <= tip.index => return self.seek(),
             Some((at, _)) => {
                 let until = Some(at.index);
-                self.tell(donor, Direct::Fetch { tip, until });
+                self.tell(donor, Direct::Fetch { tip, checkpoint, until });
             }
-            None if !fetching.caught_up => self.tell(donor, Direct::Fetch { tip, until: None }),
+            None if !fetching.caught_up => self.tell(donor, Direct::Fetch { tip, checkpoint, until: None }),
             None if !fetching.marked && self.history.store.share()? => {
                 fetching.marked = true;
                 self.watch.marks += 1;
@@ -204,8 +204,10 @@ impl<S: Store> Replica<S> {
         Ok(())
     }
 
-    fn donate(&mut self, to: Member, after: Tip, until: Option<Index>) -> Step {
-        let answer = match self.history.contains(after)? {
+    fn donate(&mut self, to: Member, after: Tip, checkpoint: Index, until: Option<Index>) -> Step {
+        // The joiner's own checkpoint may be that of a replica that had gone wrong.
+        let is_outdated = until.is_none() && checkpoint < self.history.checkpoint.index;
+        let answer = match self.history.contains(after)?.filter(|is_shared| !(*is_shared && is_outdated)) {
             Some(false) => Direct::Diverged { after },
             None => Direct::Checkpoints { after, chain: self.history.store.checkpoints_after(Tip::default())? },
             Some(true) => {

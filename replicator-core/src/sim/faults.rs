@@ -29,6 +29,8 @@ impl World {
                 self.network.close(client.link);
                 self.start_client(host);
             }
+            // Healing passes some members' records on, and a stall holds up all alike.
+            5 if !is_whole && self.now.steady < self.stalled_until => {}
             5 if !is_whole => self.heal(),
             _ if !may_harm || self.holders.is_empty() => {}
             0..=3 | 5 => self.spoil(victim),

@@ -40,6 +40,7 @@ pub struct Server {
     pub inbox: VecDeque<(ConnId, Message, Moment)>,
     /// The request that waits for an outgoing call.
     relaying: Option<(ConnId, Message)>,
+    closes_in_a_row: u8,
     pub is_deadlocked: bool,
     pub lies: bool,
 }
@@ -47,7 +48,10 @@ pub struct Server {
 impl Server {
     pub fn work(&mut self, replica: &mut Replica<impl Store>, random: &mut fastrand::Rng) {
         let Some((conn, request, moment)) = self.inbox.pop_front_if(|_| !self.is_deadlocked) else { return };
-        if random.u8(..50) == 0 {
+        // An ORB that closes on a request again and again has refused it.
+        let closes = random.u8(..50) == 0 && self.closes_in_a_row < 3;
+        self.closes_in_a_row = if closes { self.closes_in_a_row + 1 } else { 0 };
+        if closes {
             return replica.orb_message(conn, Message::close_connection(Version::V1_2));
         }
         let reply = match request.operation() {

@@ -251,7 +251,6 @@ impl World {
                 Some(Exit::Rebuild(why))
                     if why.contains("silent")
                         && self.disks.len() == 1
-                        && self.holders[place].starts_at.is_none()
                         && self.holders[place].stopped_until.is_zero() =>
                 {
                     return Err(Violation::Wronged(why));

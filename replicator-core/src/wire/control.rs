@@ -172,9 +172,10 @@ pub enum Direct {
     Disagree {
         terms: String,
     },
-    /// Asks for the entries after `tip`.
+    /// Asks for the entries after `tip`, or first for any checkpoint after its own last.
     Fetch {
         tip: Tip,
+        checkpoint: Index,
         until: Option<Index>,
     },
     Entries {
@@ -182,7 +183,7 @@ pub enum Direct {
         entries: Vec<Stored>,
         end: bool,
     },
-    /// The entries after `tip` are gone; these checkpoints replace them.
+    /// These replace the start of the history.
     Checkpoints {
         after: Tip,
         chain: Vec<Bytes>,

@@ -229,3 +229,22 @@ fn a_call_back_fails_whether_its_client_falls_silent_before_or_after() {
     stage.call_out(1, Target::Client(conn));
     assert_eq!(stage.actor(1).returned.iter().map(exception).collect::<Vec<_>>(), ["COMM_FAILURE"; 2]);
 }
+
+#[test]
+fn a_replica_that_comes_back_gets_the_checkpoint_that_it_missed_although_its_log_is_whole() {
+    let mut stage = Stage::new(Policy { state: StateSource::Checkpointable, ..Policy::default() });
+    stage.join(2);
+    stage.start(2);
+    let conn = stage.open();
+    stage.send(conn, request(1, "deposit"));
+    stage.answer(1);
+    stage.answer(2);
+    stage.pass(MOMENT);
+    stage.pass(Duration::from_secs(1));
+    stage.actor(2).replica.lost();
+    stage.answer(1);
+    let [leader, absent] = [1, 2].map(|number| stage.actor(number).replica.report("bank"));
+    assert_eq!((absent.position, absent.checkpoint), (leader.position, 0));
+    stage.show_view();
+    assert!(leader.checkpoint > 0 && stage.actor(2).replica.report("bank").checkpoint == leader.checkpoint);
+}

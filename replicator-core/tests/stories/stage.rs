@@ -108,7 +108,7 @@ impl Stage {
         self.actors.get_mut(&number).unwrap()
     }
 
-    fn show_view(&mut self) {
+    pub fn show_view(&mut self) {
         let members: Vec<_> = [CALLER].into_iter().chain(self.actors.keys().copied().map(Member)).collect();
         for (number, actor) in &mut self.actors {
             actor.replica.view(View { me: Member(*number), members: members.clone(), network: false });
