@@ -90,6 +90,14 @@ fn script() -> PathBuf {
 impl Drop for Network {
     fn drop(&mut self) {
         if let Self::Namespaces { lab, .. } = self {
+            let logs = system_tests::paths::files_in(&lab.path("net"));
+            for log in
+                logs.iter().filter(|file| std::thread::panicking() && file.extension().is_some_and(|it| it == "log"))
+            {
+                let text = std::fs::read_to_string(log).unwrap_or_default();
+                let lines: Vec<_> = text.lines().collect();
+                eprintln!("--- {}\n{}", log.display(), lines[lines.len().saturating_sub(40)..].join("\n"));
+            }
             // Not through `hosts`, whose assertion would abort a test that is already failing.
             let _ = lab.command(script()).arg("down").arg(lab.path("net")).status();
         }
