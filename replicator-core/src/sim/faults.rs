@@ -29,8 +29,6 @@ impl World {
                 self.network.close(client.link);
                 self.start_client(host);
             }
-            // Healing passes some members' records on, and a stall holds up all alike.
-            5 if !is_whole && self.now.steady < self.stalled_until => {}
             5 if !is_whole => self.heal(),
             _ if !may_harm || self.holders.is_empty() => {}
             0..=3 | 5 => self.spoil(victim),
@@ -77,6 +75,8 @@ impl World {
     }
 
     pub fn heal(&mut self) {
+        // Otherwise some members' records would pass in the middle of a stall, and the others would look silent.
+        self.stalled_until = Duration::ZERO;
         self.rearrange(vec![Daemon::On(0); self.network.daemons.len()]);
     }
 
