@@ -35,8 +35,13 @@ fn updates_carry_the_state_to_backups_joiners_and_disk(style: &str) {
     };
     await_updates();
     counter.replace_all(await_updates);
+    // A new leader begins with a full checkpoint, so only the joiner of an old one is likely to need updates.
+    wait_until("a replica to load an update", || {
+        counter.replace(counter.await_strength().ready()[2]);
+        await_updates();
+        lab.read("trace").contains("set_update")
+    });
     let total = crowd.finish();
-    assert!(lab.read("trace").contains("set_update"));
 
     lab.kill_everything();
     counter.start_replicas(1);
