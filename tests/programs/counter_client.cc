@@ -12,6 +12,7 @@ const char kUsage[] = R"(ADDRESS COMMAND [-ORBoption VALUE]...
   add N | relay N | forward N | blob BYTES | misbehave PORT | total | real_process_id
                    make that call and print its result
   bump N           send N oneways, then print the total
+  bump_back N      be called back, send N oneways before replying, then print the total
   twin             print the transient IOR
   impatient        time out in pass_gate, open the gate, then add 10 and print the total
   load NAME [--relay | --call-back] [--calls N] [--rate R] [--history FILE]
@@ -26,6 +27,25 @@ class Peer : public POA_Testing::Adder {
  private:
   std::atomic<long long> total_{0};
 };
+
+class Bumper : public Peer {
+ public:
+  explicit Bumper(Testing::Counter_ptr counter) : counter_(counter) {}
+  CORBA::LongLong add(CORBA::LongLong times) override {
+    while (times-- > 0) counter_->bump();
+    return 0;
+  }
+
+ private:
+  Testing::Counter_ptr counter_;
+};
+
+long long bump_back(CORBA::ORB_ptr orb, Testing::Counter_ptr counter, long long times) {
+  Testing::Counter_var twin = counter->twin();
+  CORBA::Object_var bumper = activate_bidirectional(orb, new Bumper(twin));
+  twin->call_back(Testing::Adder_var(Testing::Adder::_narrow(bumper)), times);
+  return twin->total();
+}
 
 void run_load(CORBA::ORB_ptr orb, Testing::Counter_ptr counter, const Arguments& options) {
   Load load;
@@ -77,6 +97,7 @@ void run(CORBA::ORB_ptr orb, const Arguments& args) {
   else if (is("blob", 1)) print(FT::State_var(counter->blob(to_number(args[2])))->length());
   else if (is("misbehave", 1)) print(counter->misbehave(to_number(args[2])));
   else if (is("bump", 1)) print(bump(counter, to_number(args[2])));
+  else if (is("bump_back", 1)) print(bump_back(orb, counter, to_number(args[2])));
   else if (is("total", 0)) print(counter->total());
   else if (is("real_process_id", 0)) print(counter->real_process_id());
   else if (is("twin", 0)) std::puts(CORBA::String_var(orb->object_to_string(Testing::Counter_var(counter->twin()))));

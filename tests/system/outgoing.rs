@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::TcpStream;
+use std::process::Command;
 use system_tests::paths::{program, text};
 use system_tests::wire::{Dialect, REPLY};
 use system_tests::{Crowd, Lab, Load, Route, kill, wait_until};
@@ -112,19 +113,23 @@ fn a_server_binds_its_name_once_at_start_up() {
     assert_eq!(lab.run(lab.command(&counter.client).args([&by_name, "add", "4"])).success(), "4");
 }
 
+const ACCEPT_BIDIRECTIONAL: [&str; 4] = ["-ORBacceptBiDirectionalGIOP", "1", "-ORBserverTransportRule", "* tcp,bidir"];
+
+/// The client names a port on which nothing listens, so only its own connection leads to it.
+fn offer_bidirectional(lab: &Lab, client: &mut Command) {
+    client.args(["-ORBofferBiDirectionalGIOP", "1", "-ORBclientTransportRule", "* tcp,bidir"]);
+    client.args(["-ORBendPointPublish", &format!("giop:tcp:127.0.0.1:{}", lab.port())]);
+}
+
 fn each_callback_reaches_the_client_once(route: Route, is_bidirectional: bool) {
     let lab = Lab::new();
-    let accept = ["-ORBacceptBiDirectionalGIOP", "1", "-ORBserverTransportRule", "* tcp,bidir"];
-    let options: &[&str] = if is_bidirectional { &accept } else { &[] };
+    let options: &[&str] = if is_bidirectional { &ACCEPT_BIDIRECTIONAL } else { &[] };
     let counter = lab.counter("counter", options, "replicas = 2\nstyle = 'semi-active'");
     lab.up();
     counter.await_ready(2);
     let mut client = counter.client(route, &["load", "a", "--call-back", "-ORBendPoint", "giop:tcp:127.0.0.1:"]);
     if is_bidirectional {
-        // The client names a port on which nothing listens, so only its own connection leads to it.
-        let nowhere = format!("giop:tcp:127.0.0.1:{}", lab.port());
-        client.args(["-ORBofferBiDirectionalGIOP", "1", "-ORBclientTransportRule", "* tcp,bidir"]);
-        client.args(["-ORBendPointPublish", &nowhere]);
+        offer_bidirectional(&lab, &mut client);
     }
     let load = Load::start(&counter, client.args(["--rate", "200"]));
     counter.replace(counter.await_strength().spare());
@@ -137,6 +142,17 @@ fn each_callback_reaches_the_client_once(route: Route, is_bidirectional: bool) {
 for_each!(each_callback_reaches_the_client_once:
     by_library(Route::Library, false), by_port(Route::Port, false),
     bidirectional_by_library(Route::Library, true), bidirectional_by_port(Route::Port, true));
+
+fn the_reply_to_a_callback_gets_past_the_requests_before_it(route: Route) {
+    let lab = Lab::new();
+    let counter = lab.counter("counter", &ACCEPT_BIDIRECTIONAL, "");
+    counter.start_replicas(2);
+    let mut client = counter.client(route, &["bump_back", "1000", "-ORBendPoint", "giop:tcp:127.0.0.1:"]);
+    offer_bidirectional(&lab, client.args(["-ORBoneCallPerConnection", "0"]));
+    assert_eq!(lab.run(&mut client).success(), "2000");
+}
+for_each!(the_reply_to_a_callback_gets_past_the_requests_before_it:
+    by_library(Route::Library), by_port(Route::Port));
 
 #[test]
 fn a_concurrent_operation_may_call_back_into_its_own_service() {

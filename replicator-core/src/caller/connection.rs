@@ -4,7 +4,7 @@ use super::Action;
 use crate::ids::{CallId, ConnId, Now};
 use crate::ledger::push_bounded;
 use crate::tally::Tally;
-use crate::wire::{Contexts, Entry, Here, OutKey, Packet, Reply, Request, Seen};
+use crate::wire::{Contexts, Control, Entry, Here, OutKey, Packet, Reply, Request, Seen};
 use bytes::Bytes;
 use giop::{Completion, Kind, Message};
 use std::collections::VecDeque;
@@ -12,6 +12,9 @@ use std::time::Duration;
 
 const MAX_CALLS: usize = 256;
 const MAX_BYTES: usize = 32 << 20;
+/// The reply to a callback may be queued behind further requests, and those that are under way wait for it.
+const MAX_CALLS_IN_CALLBACK: usize = 4096;
+const MAX_BYTES_IN_CALLBACK: usize = 64 << 20;
 const MAX_VOTES: usize = 64;
 
 type Actions = VecDeque<Action>;
@@ -100,7 +103,19 @@ impl Connection {
     }
 
     pub fn is_full(&self) -> bool {
-        self.calls.len() >= MAX_CALLS || self.bytes >= MAX_BYTES
+        match self.callbacks.is_empty() {
+            true => self.calls.len() >= MAX_CALLS || self.bytes >= MAX_BYTES,
+            false => self.calls.len() >= MAX_CALLS_IN_CALLBACK || self.bytes >= MAX_BYTES_IN_CALLBACK,
+        }
+    }
+
+    /// For a connection that makes no progress. While it is full, no reply to a callback can be read.
+    pub fn fail_unreadable_callbacks(&mut self, actions: &mut Actions) {
+        if self.is_full() && !self.callbacks.is_empty() {
+            let note = "a callback failed, because its client has too many requests under way for a reply to be read";
+            actions.push_back(Action::Publish { packet: Control::Note(note.into()).encode(), call: None });
+            self.fail_awaited_callbacks(actions);
+        }
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -214,6 +229,10 @@ impl Connection {
     /// The client will answer none, now or later.
     pub fn fail_callbacks(&mut self, actions: &mut Actions) {
         self.answers_callbacks = false;
+        self.fail_awaited_callbacks(actions);
+    }
+
+    fn fail_awaited_callbacks(&mut self, actions: &mut Actions) {
         for (key, request) in self.callbacks.drain(..) {
             answer(key, Message::exception_for(&request, "COMM_FAILURE", Completion::Maybe).into_bytes(), actions);
         }

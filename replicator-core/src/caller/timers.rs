@@ -92,6 +92,7 @@ impl Caller {
             let quiet = now.since(connection.active);
             if connection.is_waiting() && quiet >= RESEND * (1 << connection.resends.min(5)) {
                 connection.resends += 1;
+                connection.fail_unreadable_callbacks(&mut self.actions);
                 connection.resend(now, &mut self.actions);
             }
             if connection.has_unreported() {

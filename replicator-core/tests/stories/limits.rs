@@ -1,11 +1,11 @@
 //! Limits of docs/limits.md that would take minutes with real processes.
 
 use crate::plain_server;
-use crate::stage::{LINE, Stage, request};
+use crate::stage::{LINE, Stage, exception, request};
 use giop::Message;
 use knobs::{Policy, StateSource};
 use replicator_core::replica::Exit;
-use replicator_core::wire::{Control, Direct};
+use replicator_core::wire::{Control, Direct, Target};
 use replicator_core::{CallId, Cause, Member, View};
 use std::time::Duration;
 
@@ -163,4 +163,24 @@ fn a_joiner_starts_again_once_512_mebibytes_of_records_wait_for_it() {
         joiner.poll().is_some()
     });
     assert_eq!(count, Some(512));
+}
+
+#[test]
+fn a_full_connection_is_read_on_for_the_reply_to_a_callback_and_then_the_callback_fails() {
+    let mut stage = Stage::new(Policy::default());
+    let (conn, mut sent) = (stage.open(), 0);
+    let mut fill = |stage: &mut Stage| {
+        while !stage.caller.is_full(conn) {
+            sent += 1;
+            stage.send(conn, request(2 * sent, "deposit"));
+        }
+        sent
+    };
+    assert_eq!(fill(&mut stage), 256);
+    stage.call_out(1, Target::Client(conn));
+    stage.pass(SECOND);
+    assert_eq!((fill(&mut stage), stage.actor(1).returned.len()), (4096, 0));
+    stage.pass(2 * SECOND);
+    assert_eq!(stage.actor(1).returned.iter().map(exception).collect::<Vec<_>>(), ["COMM_FAILURE"]);
+    assert!(stage.actor(1).replica.report("bank").notes.iter().any(|note| note.contains("too many requests")));
 }
