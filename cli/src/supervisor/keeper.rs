@@ -238,18 +238,19 @@ impl Keeper {
         let what = format!("replica {} {exit}", launch.number);
         // The survivors record a loss, but the last replica has none.
         let was_last = launch.has_joined && self.place.status().is_ok_and(|report| report.state == State::Down);
-        if was_last
-            && !launch.is_dismissed
-            && !self.place.spans_hosts()
-            && let Err(error) = self.place.record_fault(what.clone())
-        {
+        let is_event = was_last && !launch.is_dismissed && !self.place.spans_hosts();
+        if is_event && let Err(error) = self.place.record_fault(what.clone()) {
             self.console.warn(&self.place.service.name, &format!("cannot record an event: {error}"));
         }
         if ending == Ending::Blameless {
             if launch.has_joined {
                 self.backoff.succeed(launch.began);
             }
-            return self.say(&if launch.is_dismissed { format!("replica {} has left", launch.number) } else { what });
+            // An event is printed as such.
+            if !is_event {
+                self.say(&if launch.is_dismissed { format!("replica {} has left", launch.number) } else { what });
+            }
+            return;
         }
         self.backoff.fail(launch.began, ending == Ending::Early, Instant::now());
         if let Some(reason) = launch.killed_because {
