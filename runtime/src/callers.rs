@@ -195,6 +195,10 @@ impl Client {
 
     /// Whether the engine knows the service. If not, the client is to connect over plain TCP.
     pub fn finds_service(&self) -> bool {
+        if let Err(error) = self.place.check_namesake() {
+            self.running.hub.drive(|callers, _| callers.complain(format_args!("connecting over TCP: {error}")));
+            return false;
+        }
         let start = clock::steady();
         loop {
             let known = self.running.hub.drive(|callers, _| match &callers.company {

@@ -84,6 +84,7 @@ pub(crate) fn outwait_leavers<T>(mut attempt: impl FnMut() -> Result<T, Error>) 
 impl Doors {
     pub fn new(place: &Place, wanted: Vec<Door>, is_replica: bool) -> Result<Self, Error> {
         let (locks, max_connections) = (place.locks()?, place.service.limits.max_connections as usize);
+        place.claim(&locks)?;
         let (listeners, looked) = Default::default();
         Ok(Self { locks, is_replica, wanted, listeners, max_connections, is_resting: false, looked })
     }

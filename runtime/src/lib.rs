@@ -1,6 +1,7 @@
 //! Drives the MEAD replicator: sockets, threads, timers, the log on disk and the status file.
 
 mod callers;
+mod claim;
 mod clock;
 mod error;
 mod events;

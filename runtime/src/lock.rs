@@ -25,6 +25,8 @@ pub enum Lock {
     Status,
     /// In a copy's own lock file.
     Copy,
+    /// Shared by holders, gateways and the supervisor, whose files agree on endpoint and `data_dir`.
+    Claim,
 }
 
 /// Whoever holds a lock for a moment and was stopped meanwhile is waited for this long.

@@ -12,6 +12,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Commands may be repeated without harm, so this sends until one of the holders answers.
 pub fn command(place: &Place, command: Command) -> Result<(), Error> {
     let name = &place.service.name;
+    place.check_namesake()?;
     let mut engine = place.open_engine(Seat::Caller)?;
     let (id, start) = (clock::random_u64()?, clock::now());
     let packet = Control::Command { id, time: start.wall, command }.encode();

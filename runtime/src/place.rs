@@ -92,7 +92,8 @@ pub struct Place {
     pub host: String,
     pub hosts: Vec<String>,
     pub(crate) access: Access,
-    pub(crate) folder: PathBuf,
+    /// The `mead.toml` that it is from.
+    pub(crate) file: PathBuf,
     engine: EngineConfig,
 }
 
@@ -126,9 +127,13 @@ impl Place {
             host,
             hosts,
             access,
-            folder: config.path.parent().unwrap_or(Path::new("/")).to_owned(),
+            file: config.path.clone(),
             engine: config.engine.clone(),
         })
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        self.file.parent().unwrap_or(Path::new("/"))
     }
 
     /// Whether the engine is one that reaches other hosts.
@@ -157,6 +162,7 @@ impl Place {
 
     pub fn supervise(&self) -> Result<Supervision, Error> {
         let locks = self.locks()?;
+        self.claim(&locks)?;
         if !locks.try_alone(Lock::Supervisor) {
             return Err(Error::Failed(format!("another 'mead up' already looks after '{}' here", self.service.name)));
         }
@@ -173,6 +179,7 @@ impl Place {
         if !locks.try_alone(Lock::Presence) || locks.is_held_by_another(Lock::Supervisor) {
             return Err(Error::Failed(format!("'{}' is running; stop it first", self.service.name)));
         }
+        self.check_data_is_idle()?;
         for folder in [self.data_dir.clone(), self.run_file("scratch"), self.run_file("attempts")] {
             unless_missing(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
         }

@@ -69,6 +69,7 @@ impl Place {
     }
 
     pub fn status(&self) -> Result<Report, Error> {
+        self.check_namesake()?;
         // In this order, because a new holder writes its picture before it shows its presence.
         let is_running = self.locks()?.is_held_by_another(Lock::Presence);
         match self.last_status() {
@@ -88,6 +89,7 @@ impl Writer {
     pub fn open(place: &Place) -> Result<Self, Error> {
         let path = place.run_file("status");
         let writer = Self { file: Kept::new(place.access.open(&path).cannot("open", &path)?), locks: place.locks()? };
+        place.claim(&writer.locks)?;
         writer.locks.during(Lock::Files, || {
             if !writer.locks.is_held_by_another(Lock::Presence) {
                 writer.file.set_len(HEADER + 2 * u64::from(SLOT)).cannot("write", &path)?;

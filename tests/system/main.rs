@@ -35,6 +35,7 @@ mod installing;
 mod limits_of_calls;
 mod limits_of_files;
 mod manual;
+mod namesakes;
 mod orb_hazards;
 mod other_orbs;
 mod outgoing;

@@ -18,6 +18,7 @@ struct Line<'a> {
 }
 
 pub fn events(places: &[Place], follow: bool, json: bool) -> Result {
+    places.iter().try_for_each(Place::check_namesake)?;
     let mut cursors: Vec<EventCursor> = places.iter().map(|_| EventCursor::default()).collect();
     let width = places.iter().map(|place| place.service.name.chars().count()).max().unwrap_or(0);
     loop {

@@ -12,6 +12,7 @@ use crate::{output, services, show};
 
 pub fn reset(place: &Place, yes: bool) -> Result {
     let (name, folder) = (&place.service.name, place.data_dir.display());
+    place.check_namesake()?;
     if place.is_supervised() || place.status().is_ok_and(|report| !report.replicas.is_empty()) {
         return Err(Error::Failed(format!("{name} is running; stop `mead up` and every replica first")));
     }

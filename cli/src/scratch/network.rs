@@ -25,8 +25,8 @@ pub fn enter(live: &Place, wish: Network) -> Result<bool> {
     let is_taken = |it: &knobs::Endpoint| {
         TcpListener::bind((it.host.as_str(), it.port)).is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
     };
-    let is_live =
-        live.is_supervised() || live.status()?.state != State::Down || live.service.endpoints.iter().any(is_taken);
+    let runs = live.check_namesake().is_ok() && (live.is_supervised() || live.status()?.state != State::Down);
+    let is_live = runs || live.service.endpoints.iter().any(is_taken);
     // It may have clients that are trying to reach it, or replicas on other hosts.
     let may_be_live = live.data_dir.exists() || live.spans_hosts();
     match wish {

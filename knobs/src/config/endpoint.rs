@@ -14,7 +14,7 @@ pub struct Endpoint {
 
 impl Endpoint {
     /// Whether a connection to one could be meant for the other.
-    pub(super) fn overlaps(&self, other: &Endpoint) -> bool {
+    pub fn overlaps(&self, other: &Endpoint) -> bool {
         let is_any = |host: &str| host.parse::<IpAddr>().is_ok_and(|address| address.is_unspecified());
         self.port == other.port
             && (self.host.eq_ignore_ascii_case(&other.host) || is_any(&self.host) || is_any(&other.host))

@@ -103,9 +103,9 @@ impl Scribe {
         let fill = |word: &String| {
             word.replace("{service}", &name).replace("{contract}", &contract.to_string()).replace("{reason}", reason)
         };
-        let program = if program.contains('/') { self.place.folder.join(program) } else { program.into() };
+        let program = if program.contains('/') { self.place.folder().join(program) } else { program.into() };
         let mut command = Command::new(&program);
-        command.args(arguments.iter().map(fill)).current_dir(&self.place.folder).stdin(Stdio::null()).process_group(0);
+        command.args(arguments.iter().map(fill)).current_dir(self.place.folder()).stdin(Stdio::null()).process_group(0);
         command.env_remove("LD_PRELOAD").env_remove("MEAD_SERVICE");
         let run = move || match command.spawn().map(|mut child| child.wait()) {
             Err(error) => log::warn!("{name}: cannot run notify.command {}: {error}", program.display()),

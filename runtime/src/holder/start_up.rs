@@ -90,7 +90,7 @@ fn object_key(place: &Place, name: &ObjectName) -> Result<Vec<u8>, Error> {
             path = path.replace(placeholder, &variable(name).ok_or_else(missing)?.to_string_lossy());
         }
     }
-    let path = place.folder.join(path);
+    let path = place.folder().join(path);
     let text = fs::read_to_string(&path).cannot("read the ior_file", &path)?;
     let ior = giop::Ior::parse(text.trim()).map_err(|error| Error::Failed(format!("{}: {error}", path.display())))?;
     ior.object_key()
