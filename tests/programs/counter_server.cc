@@ -47,6 +47,9 @@ class CounterServant : public POA_Testing::Counter {
 
   Number add(Number amount) override {
     hang_on("deadlock");
+    // Each replica keeps the speed that it had at its first call.
+    static const milliseconds delay(has_fault("slow") + has_fault("slower"));
+    std::this_thread::sleep_for(delay);
     Lock lock(mutex_);
     total_ += amount + (has_fault("wrong") ? 1000000 : 0);
     changed_.notify_all();
@@ -170,6 +173,7 @@ class CounterServant : public POA_Testing::Counter {
 
   void set_state(const FT::State& state) override {
     if (has_fault("set_state_raises")) throw FT::InvalidState();
+    if (has_fault("set_state_is_slow")) std::this_thread::sleep_for(milliseconds(700));
     load("set_state", state, 0);
   }
 

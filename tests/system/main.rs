@@ -32,6 +32,7 @@ mod formats;
 mod gateway;
 mod hangs;
 mod installing;
+mod joining;
 mod limits_of_calls;
 mod limits_of_files;
 mod manual;

@@ -288,6 +288,7 @@ impl<S: Store> Replica<S> {
         self.snapshots.restart(self.now);
         self.executor.restart();
         self.outcalls.restart();
+        self.pace = Default::default();
         if self.seat.duty == Duty::Ready || self.roster.quorum > 1 {
             self.beat();
         }

@@ -45,6 +45,8 @@ pub struct Executor {
     pub links: BTreeMap<ConnId, Link>,
     /// What a joiner must reach, when it began, and from where.
     goal: Option<(Index, Duration, Index)>,
+    /// A joiner had come as far as the leader at its last beat. Under a long queue, neither is near the log's end.
+    pub is_level: bool,
     said_ready: bool,
     accused: Option<CallId>,
     pub first_call: Option<Duration>,
@@ -62,6 +64,7 @@ impl Executor {
 
     pub fn restart(&mut self) {
         (self.goal, self.batch, self.said_ready, self.accused) = (None, None, false, None);
+        self.is_level = false;
         self.drop_ahead();
     }
 
@@ -84,6 +87,15 @@ impl Executor {
 
     pub fn is_behind(&self, tip: Index) -> bool {
         tip.since(self.applied.index) > CLOSE_ENOUGH
+    }
+
+    pub fn has_goal(&self) -> bool {
+        self.goal.is_some()
+    }
+
+    /// Whether a joiner has executed all that the log held when it began.
+    pub fn has_passed_goal(&self) -> bool {
+        self.goal.is_some_and(|(goal, ..)| self.finished() >= goal)
     }
 
     /// Every entry up to here has run to its end, but for calls that later ones do not wait for.
@@ -250,6 +262,9 @@ impl<S: Store> Replica<S> {
 
     fn may_take_next(&mut self) -> bool {
         let executor = &self.executor;
+        if matches!(executor.ahead.front(), Some((_, Logged::Request(request), _)) if self.must_wait(request)) {
+            return false;
+        }
         if executor.runs.is_empty() && executor.suspects.is_empty() {
             return true;
         }
@@ -305,7 +320,8 @@ impl<S: Store> Replica<S> {
         };
         let (executor, now) = (&mut self.executor, self.now);
         let (goal, since, from) = *executor.goal.get_or_insert((end, now.steady, executor.applied.index));
-        if executor.finished() >= goal.min(end).max(self.history.checkpoint.index) && !executor.is_behind(end) {
+        let is_close = executor.is_level || !executor.is_behind(end);
+        if executor.finished() >= goal.min(end).max(self.history.checkpoint.index) && is_close {
             executor.said_ready = true;
             let replayed = executor.applied.index.since(from.max(self.history.checkpoint.index));
             self.publish(Control::Ready { replayed, took: now.since(since) });

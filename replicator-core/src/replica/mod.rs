@@ -3,6 +3,7 @@
 //! - `election` and `transfer` bring a holder into step with the others.
 //! - `sequence` turns records into log entries; `watch` and `steer` keep the group healthy and follow the policy.
 //! - `execute` feeds the log to the ORB, through `run` and `answer`, with `snapshot` and `outcall` at its side.
+//! - `pace` slows the service for a joiner that would not catch up otherwise.
 
 mod answer;
 mod choice;
@@ -10,6 +11,7 @@ mod describe;
 mod election;
 mod execute;
 mod outcall;
+mod pace;
 mod replies;
 mod run;
 mod sequence;
@@ -172,6 +174,7 @@ pub struct Replica<S> {
     executor: execute::Executor,
     snapshots: snapshot::Snapshots,
     outcalls: outcall::Outcalls,
+    pace: pace::Pace,
     watch: watch::Watch,
     meters: steer::Meters,
     notes: describe::Notes,
@@ -198,6 +201,7 @@ impl<S: Store> Replica<S> {
             executor: execute::Executor::default(),
             snapshots: snapshot::Snapshots::default(),
             outcalls: outcall::Outcalls::default(),
+            pace: pace::Pace::default(),
             watch: watch::Watch::default(),
             meters: steer::Meters::default(),
             notes: describe::Notes::default(),
@@ -296,6 +300,7 @@ impl<S: Store> Replica<S> {
                 Phase::Fetching(_) => this.keep_fetching(),
                 Phase::Serving => {
                     this.keep_watch();
+                    this.mind_brakes();
                     this.measure();
                     this.send_withheld();
                     this.mind_runs()
@@ -305,6 +310,7 @@ impl<S: Store> Replica<S> {
         });
         let setting = &self.history.ledger.setting;
         match self.phase {
+            Phase::Serving if self.pace.is_braked() => Duration::from_millis(5),
             Phase::Serving if self.executor.is_unhurried() && self.seat.duty != Duty::Joining => {
                 let due = self.snapshots.due_in(self.now, setting.checkpoint_interval);
                 self.beat_interval().min(setting.monitor_interval).min(due)

@@ -266,6 +266,7 @@ impl<S: Store> Replica<S> {
             _ => None,
         };
         self.executor.longest = self.executor.longest.max(self.now.since(run.since));
+        self.charge(&run);
         if let Purpose::Chore(chore) = run.purpose {
             return self.end_chore(chore, reply);
         }

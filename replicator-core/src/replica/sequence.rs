@@ -197,6 +197,7 @@ impl<S: Store> Replica<S> {
                 let joining = self.roster.seat(from).filter(|seat| seat.duty == Duty::Joining).cloned();
                 if let Some(seat) = joining {
                     self.event(EventKind::Join, format!("{} is up to date", self.name(&seat)));
+                    self.pace.release(from);
                     self.meters.recovered(self.now, &seat, replayed, took);
                     self.reseat(|roster| roster.add(Seat { duty: Duty::Ready, ..seat }));
                 }

@@ -268,7 +268,9 @@ impl<S: Store> Replica<S> {
         while let Some((checkpoint, _)) = self.snapshots.unsaved.front() {
             let (at, executor) = (checkpoint.tip.index, &self.executor);
             let in_request = executor.runs.iter().filter_map(Run::index).any(|index| index <= at);
-            if in_request || executor.applied.index < at && self.is_ready() && self.is_executing() {
+            // A joiner that loaded each newer one would never end, if loading takes longer than the interval.
+            let is_catching_up = self.seat.duty == Duty::Joining && executor.has_goal() && !self.pace.has_given_up();
+            if in_request || executor.applied.index < at && (is_catching_up || self.is_ready() && self.is_executing()) {
                 break;
             }
             let Some((checkpoint, bytes)) = self.snapshots.unsaved.pop_front() else { break };

@@ -17,6 +17,7 @@ const KEEP_ALIVE: Duration = Duration::from_millis(100);
 const DONOR_SILENT: Duration = Duration::from_secs(2);
 const MAX_DONOR_SILENT: Duration = Duration::from_secs(120);
 const MAX_QUEUED: usize = 512 << 20;
+const MAX_BATCH: u64 = 32 << 20;
 
 enum Queued {
     View(View),
@@ -204,6 +205,14 @@ impl<S: Store> Replica<S> {
         Ok(())
     }
 
+    /// More than the log has grown since the joiner last asked, or it would never reach the end.
+    fn batch_for(&mut self, joiner: Member) -> usize {
+        let size = self.history.store.size();
+        self.watch.donated.retain(|member, _| self.view.contains(*member));
+        let growth = size.saturating_sub(self.watch.donated.insert(joiner, size).unwrap_or(size));
+        BATCH + (2 * growth).min(MAX_BATCH) as usize
+    }
+
     fn donate(&mut self, to: Member, after: Tip, checkpoint: Index, until: Option<Index>) -> Step {
         // The joiner's own checkpoint may be that of a replica that had gone wrong.
         let is_outdated = until.is_none() && checkpoint < self.history.checkpoint.index;
@@ -212,7 +221,8 @@ impl<S: Store> Replica<S> {
             None => Direct::Checkpoints { after, chain: self.history.store.checkpoints_after(Tip::default())? },
             Some(true) => {
                 let last = until.unwrap_or(self.history.tip.index);
-                let mut entries = self.history.store.read(after.index.next(), BATCH)?;
+                let batch = self.batch_for(to);
+                let mut entries = self.history.store.read(after.index.next(), batch)?;
                 entries.retain(|entry| entry.tip.index <= last);
                 let end = entries.last().is_none_or(|entry| entry.tip.index == last);
                 Direct::Entries { after, entries, end }

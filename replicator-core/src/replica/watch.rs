@@ -35,6 +35,8 @@ pub struct Watch {
     pub callers: BTreeMap<Token, Member>,
     pub marks: u64,
     pub failed_fetches: u32,
+    /// The size of the log when each joiner last fetched from it.
+    pub donated: BTreeMap<Member, u64>,
     beaten: Duration,
     counted: Duration,
     orphans: BTreeMap<Token, Duration>,
@@ -74,10 +76,11 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn beat(&mut self) {
         self.watch.beaten = self.now.steady;
+        let brake = self.wanted_brake();
         let executor = &mut self.executor;
         let (finished, requests) = (executor.finished(), executor.ledger.requests);
         let longest = std::mem::take(&mut executor.longest);
-        let beat = Beat { finished, requests, tip: self.history.tip, longest, load: self.watch.load };
+        let beat = Beat { finished, requests, tip: self.history.tip, longest, load: self.watch.load, brake };
         self.actions.push_back((beat.tip.index, Action::Publish(Control::Beat(beat).encode())));
     }
 
@@ -114,7 +117,9 @@ impl<S: Store> Replica<S> {
         (peer.beat, peer.longest) = (beat, beat.longest.max(peer.longest.mul_f32(0.98)));
         if self.seat.duty == Duty::Joining && self.roster.leader().is_some_and(|leader| leader.member == from) {
             self.take_batch(self.executor.batch.unwrap_or(beat.finished));
+            self.executor.is_level = !self.executor.is_behind(beat.finished);
         }
+        self.hear_brake(from, beat.brake);
         // After a stall of the engine its own beats come back in a burst, which says nothing about the others.
         if from != self.view.me || self.now.since(self.watch.counted) < self.beat_interval() / 2 {
             return;

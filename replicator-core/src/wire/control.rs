@@ -59,6 +59,8 @@ pub struct Beat {
     /// The longest that one of its recent requests took.
     pub longest: Duration,
     pub load: Load,
+    /// How often a joiner asks the service to halve its pace.
+    pub brake: u8,
 }
 
 /// What an operator asks for.

@@ -1,5 +1,6 @@
 //! Sequences of events that are too rare for real processes or the simulator to meet.
 
+mod joining;
 mod limits;
 mod stage;
 

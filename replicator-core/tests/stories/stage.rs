@@ -33,6 +33,9 @@ pub struct Stage {
     pub resets: Option<Vec<String>>,
     /// The letters between replicas that never arrive.
     pub loses: fn(&Direct) -> bool,
+    /// Those that wait for `deliver_delayed`.
+    pub delays: fn(&Direct) -> bool,
+    delayed: Vec<(Member, u64, Bytes)>,
     policy: Policy,
 }
 
@@ -54,7 +57,8 @@ pub fn exception(reply: &Message) -> String {
 impl Stage {
     pub fn empty(policy: Policy) -> Self {
         let (now, caller) = (Now { steady: Duration::from_secs(1), wall: 1 << 60 }, Caller::new(Token(1000), &policy));
-        Self { now, caller, actors: BTreeMap::new(), delivered: Vec::new(), resets: None, loses: |_| false, policy }
+        let (actors, delivered, delayed) = Default::default();
+        Self { now, caller, actors, delivered, resets: None, loses: |_| false, delays: |_| false, delayed, policy }
     }
 
     /// With replica 1 serving.
@@ -165,6 +169,13 @@ impl Stage {
         self.settle();
     }
 
+    pub fn deliver_delayed(&mut self) {
+        for (from, number, bytes) in std::mem::take(&mut self.delayed) {
+            self.actor(number).replica.letter(from, bytes);
+        }
+        self.settle();
+    }
+
     pub fn settle(&mut self) {
         for _ in 0..10_000 {
             let mut sent: Vec<(Member, Option<Member>, Bytes)> = Vec::new();
@@ -199,9 +210,11 @@ impl Stage {
                 match to {
                     None => self.actors.values_mut().for_each(|actor| actor.replica.record(from, bytes.clone())),
                     Some(CALLER) => drop(self.caller.letter(self.now, from, bytes).unwrap()),
-                    Some(_) if matches!(Letter::decode(bytes.clone()), Ok(Letter::Direct(it)) if (self.loses)(&it)) => {
-                    }
-                    Some(Member(number)) => self.actor(number).replica.letter(from, bytes),
+                    Some(Member(number)) => match Letter::decode(bytes.clone()) {
+                        Ok(Letter::Direct(it)) if (self.loses)(&it) => {}
+                        Ok(Letter::Direct(it)) if (self.delays)(&it) => self.delayed.push((from, number, bytes)),
+                        _ => self.actor(number).replica.letter(from, bytes),
+                    },
                 }
             }
         }
