@@ -9,6 +9,11 @@ use runtime::Place;
 
 use crate::error::{Error, Result, wrong_file};
 
+/// An election looks like the lack of a quorum while it lasts.
+const ELECTION: Duration = Duration::from_secs(2);
+/// The time for `mead up` to replace a last replica that has died.
+const REPLACEMENT: Duration = Duration::from_secs(10);
+
 pub fn find(explicit: Option<&Path>) -> Result<PathBuf> {
     runtime::find_config(explicit).ok_or_else(|| {
         Error::Usage(
@@ -34,13 +39,34 @@ pub fn places(config: &Config, names: &[String]) -> Result<Vec<Place>> {
     chosen.map(|service| Place::new(config, service)).collect()
 }
 
+/// The status, once troubles that pass by themselves have had time to.
+pub fn settled(place: &Place) -> Result<Report> {
+    settle(|| place.status(), |report| report.state, || place.is_supervised())
+}
+
+/// Returns the very report that it has judged: the last replica may die before another reading.
+fn settle<T>(read: impl FnMut() -> Result<T>, state: fn(&T) -> State, is_supervised: impl Fn() -> bool) -> Result<T> {
+    let mut since = (State::Serving, Instant::now());
+    let is_settled = |report: &T| {
+        if state(report) != since.0 {
+            since = (state(report), Instant::now());
+        }
+        Ok(match since.0 {
+            State::NoQuorum => since.1.elapsed() >= ELECTION,
+            State::Down => !is_supervised(),
+            State::Serving | State::Recovering => true,
+        })
+    };
+    Ok(read_until(read, REPLACEMENT, is_settled)?.0)
+}
+
 /// The status of a service that can take a command.
 pub fn running(place: &Place) -> Result<Report> {
-    // An election looks like the lack of a quorum while it lasts.
-    wait(place, Duration::from_secs(2), |report| Ok(report.state != State::NoQuorum))?;
-    // `mead up` is about to replace a last replica that has died.
-    wait(place, Duration::from_secs(10), |report| Ok(report.state != State::Down || !place.is_supervised()))?;
-    let (report, name) = (place.status()?, &place.service.name);
+    require_running(settled(place)?)
+}
+
+pub fn require_running(report: Report) -> Result<Report> {
+    let name = &report.name;
     match report.state {
         State::Down => Err(Error::Failed(format!("{name} is not running; start it with `mead up`"))),
         State::NoQuorum => Err(Error::Failed(format!("{name} has no quorum; see `mead recover {name}`"))),
@@ -48,16 +74,25 @@ pub fn running(place: &Place) -> Result<Report> {
     }
 }
 
-/// Reads the status until `is_done`, and says whether that was within `timeout`.
-pub fn wait(place: &Place, timeout: Duration, mut is_done: impl FnMut(&Report) -> Result<bool>) -> Result<bool> {
+/// Reads the status until `is_done`. Returns the last reading, and whether that was within `timeout`.
+pub fn wait(place: &Place, timeout: Duration, is_done: impl FnMut(&Report) -> Result<bool>) -> Result<(Report, bool)> {
+    read_until(|| place.status(), timeout, is_done)
+}
+
+fn read_until<T>(
+    mut read: impl FnMut() -> Result<T>,
+    timeout: Duration,
+    mut is_done: impl FnMut(&T) -> Result<bool>,
+) -> Result<(T, bool)> {
     let began = Instant::now();
-    while !is_done(&place.status()?)? {
-        if began.elapsed() >= timeout {
-            return Ok(false);
+    loop {
+        let report = read()?;
+        let is_done = is_done(&report)?;
+        if is_done || began.elapsed() >= timeout {
+            return Ok((report, is_done));
         }
         std::thread::sleep((began.elapsed() / 4).clamp(Duration::from_millis(1), Duration::from_millis(50)));
     }
-    Ok(true)
 }
 
 pub fn is_ready(replica: &ReplicaReport) -> bool {
@@ -79,4 +114,22 @@ pub fn has_supervisor(place: &Place, report: &Report) -> bool {
 /// Seconds since the Unix epoch, as the status gives times.
 pub fn now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use State::{Down, NoQuorum, Recovering, Serving};
+
+    fn verdict(states: &[State], is_supervised: bool) -> State {
+        let mut states = states.iter();
+        settle(|| Ok(*states.next().unwrap()), |state| *state, || is_supervised).unwrap()
+    }
+
+    #[test]
+    fn a_service_is_judged_by_one_reading_whatever_comes_before_or_after() {
+        assert_eq!(verdict(&[Serving, Down], true), Serving);
+        assert_eq!(verdict(&[Down, NoQuorum, Down, Recovering, Down], true), Recovering);
+        assert_eq!(verdict(&[NoQuorum, Down, Serving], false), Down);
+    }
 }

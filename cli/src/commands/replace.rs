@@ -69,7 +69,7 @@ pub fn restart(place: &Place, timeout: Duration) -> Result {
         }
         Ok(old.is_empty() && is_at_strength(report))
     };
-    if !services::wait(place, timeout, is_done)? {
+    if !services::wait(place, timeout, is_done)?.1 {
         let time = show_duration(timeout);
         return Err(Error::Failed(format!("the restart is not finished after {time}, and goes on; see `mead status`")));
     }
@@ -85,18 +85,19 @@ fn mark<'a>(places: &'a [Place], host: &str, drained: bool) -> Result<Vec<&'a Pl
     let mut marked = Vec::new();
     let mut changed: Vec<&Place> = Vec::new();
     for place in places {
-        let report = place.status()?;
+        let report = services::settled(place)?;
         if report.state == State::Down {
             output::note(&format!("{} is not running, and is left as it is", report.name));
             continue;
         }
-        if let Err(refusal) = services::running(place).and_then(|_| order(place, drained)) {
+        let shows = |report: &Report| report.hosts.iter().any(|it| it.name == host && it.drained == drained);
+        let is_news = !shows(&report);
+        if let Err(refusal) = services::require_running(report).and_then(|_| order(place, drained)) {
             changed.into_iter().try_for_each(|place| order(place, !drained))?;
             return Err(refusal);
         }
-        let shows = |report: &Report| report.hosts.iter().any(|it| it.name == host && it.drained == drained);
         services::wait(place, TO_SHOW, |report| Ok(shows(report)))?;
-        changed.extend((!shows(&report)).then_some(place));
+        changed.extend(is_news.then_some(place));
         marked.push(place);
     }
     if marked.is_empty() { Err(Error::Failed("no service is running".to_owned())) } else { Ok(marked) }
@@ -113,7 +114,7 @@ pub fn drain(places: &[Place], host: &str, timeout: Duration) -> Result {
             }
             Err(Error::Failed(format!("{host} is marked, but nothing can move {name}; run `mead up` on another host")))
         };
-        if !services::wait(place, timeout, is_empty)? {
+        if !services::wait(place, timeout, is_empty)?.1 {
             let time = show_duration(timeout);
             return Err(Error::Failed(format!(
                 "{name} is still on {host} after {time}; the output of `mead up` says why"

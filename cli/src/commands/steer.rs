@@ -31,8 +31,7 @@ pub fn set(place: &Place, assignments: Vec<String>, timeout: Duration) -> Result
     }
     services::running(place)?;
     runtime::command(place, Command::Set(assignments))?;
-    services::wait(place, TO_SHOW, |report| Ok(report.overrides == held.describe()))?;
-    let after = place.status()?;
+    let (after, _) = services::wait(place, TO_SHOW, |report| Ok(report.overrides == held.describe()))?;
     if asked.replicas.is_some() || after.setting.processes != before.setting.processes {
         await_strength(place, &after, timeout)?;
     }
@@ -48,11 +47,11 @@ fn await_strength(place: &Place, report: &Report, timeout: Duration) -> Result {
     let is_over = |report: &Report| {
         Ok(is_at_strength(report) || report.setting.processes != wanted || !has_supervisor(place, report))
     };
-    if !services::wait(place, timeout, is_over)? {
-        let (tally, time) = (tally(&place.status()?), show_duration(timeout));
+    let (report, is_over) = services::wait(place, timeout, is_over)?;
+    if !is_over {
+        let (tally, time) = (tally(&report), show_duration(timeout));
         return Err(Error::Failed(format!("{tally} after {time}; the output of `mead up` says why")));
     }
-    let report = place.status()?;
     if !is_at_strength(&report) && !has_supervisor(place, &report) {
         output::warn(&format!("{}; start or stop them by hand, or run `mead up`", tally(&report)));
     }
@@ -65,12 +64,12 @@ pub fn apply(places: &[Place]) -> Result {
     places.iter().try_for_each(|place| place.load_types().map(drop))?;
     let (mut applied, mut refusals) = (0, Vec::new());
     for place in places {
-        let name = &place.service.name;
-        if place.status()?.state == State::Down {
+        let (name, report) = (&place.service.name, services::settled(place)?);
+        if report.state == State::Down {
             output::note(&format!("{name} is not running; it reads the file when it starts"));
             continue;
         }
-        match apply_one(place) {
+        match services::require_running(report).and_then(|_| apply_one(place)) {
             Ok(()) => applied += 1,
             Err(error) => refusals.push(format!("{name} keeps its old policy: {error}")),
         }
@@ -83,12 +82,11 @@ pub fn apply(places: &[Place]) -> Result {
 }
 
 fn apply_one(place: &Place) -> Result {
-    services::running(place)?;
     runtime::command(place, Command::Apply(Box::new(place.service.policy.clone())))?;
     let (own, report) = (&place.service.policy.setting, place.status()?);
     let due = assign(Overrides::default(), &report.overrides)?.over(own);
     let shows =
         |it: &Report| it.setting.source == "policy" || (it.style, it.setting.replicas) == (due.style, due.replicas);
-    services::wait(place, TO_SHOW, |report| Ok(shows(report)))?;
-    output::print(&format!("{}: the file's policy is in force; {}", report.name, show::setting(&place.status()?)))
+    let (report, _) = services::wait(place, TO_SHOW, |report| Ok(shows(report)))?;
+    output::print(&format!("{}: the file's policy is in force; {}", report.name, show::setting(&report)))
 }

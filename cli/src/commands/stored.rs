@@ -61,10 +61,11 @@ pub fn recover(place: &Place, force: bool) -> Result {
         return Err(Error::Usage(format!("nothing was changed; to accept this, run `mead recover {name} --force`")));
     }
     runtime::command(place, Command::Force)?;
-    if !services::wait(place, place.service.policy.recovery_timeout, |report| Ok(report.state != State::NoQuorum))? {
+    let patience = place.service.policy.recovery_timeout;
+    if !services::wait(place, patience, |report| Ok(report.state != State::NoQuorum))?.1 {
         return Err(Error::Failed(format!("{name} still has no quorum; see `mead status {name}`")));
     }
     // A long replay is no failure, so the state is only reported.
-    services::wait(place, Duration::from_secs(10), |report| Ok(report.state == State::Serving))?;
-    output::print(&format!("{name}: {}, without a majority of the hosts", show::word(place.status()?.state)))
+    let (report, _) = services::wait(place, Duration::from_secs(10), |report| Ok(report.state == State::Serving))?;
+    output::print(&format!("{name}: {}, without a majority of the hosts", show::word(report.state)))
 }
