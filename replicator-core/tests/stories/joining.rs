@@ -99,8 +99,8 @@ fn a_joiner_that_gains_by_itself_slows_nobody() {
 
 #[test]
 fn a_joiner_that_hangs_or_dies_takes_its_brake_along() {
-    let troubles: [(fn(&mut Rush), u32); 2] = [(|rush| rush.costs[1] = NEVER, 11_000), (|rush| rush.stage.kill(2), 20)];
-    for (trouble, steps) in troubles {
+    let troubles: [fn(&mut Rush); 2] = [|rush| rush.costs[1] = NEVER, |rush| rush.stage.kill(2)];
+    for (trouble, steps) in troubles.into_iter().zip([11_000, 20]) {
         let mut rush = Rush::new(Policy::default(), 2, 2);
         rush.stage.set("fault_timeout=100s");
         rush.answers_in(3000);
