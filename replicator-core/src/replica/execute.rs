@@ -262,7 +262,7 @@ impl<S: Store> Replica<S> {
 
     fn may_take_next(&mut self) -> bool {
         let executor = &self.executor;
-        if matches!(executor.ahead.front(), Some((_, Logged::Request(request), _)) if self.must_wait(request)) {
+        if matches!(executor.ahead.front(), Some((tip, Logged::Request(it), _)) if self.must_wait(tip.index, it)) {
             return false;
         }
         if executor.runs.is_empty() && executor.suspects.is_empty() {

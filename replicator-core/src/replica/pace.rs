@@ -6,7 +6,7 @@
 
 use super::Replica;
 use super::run::Run;
-use crate::ids::{Index, Member};
+use crate::ids::{Index, Member, Now};
 use crate::roster::Duty;
 use crate::store::Store;
 use crate::wire::Request;
@@ -20,7 +20,7 @@ const LEASE: Duration = Duration::from_secs(1);
 const LAP: (Duration, u64) = (Duration::from_millis(200), 4);
 /// A joiner that finishes no lap in this time is stuck, and a brake would not help it.
 const STUCK: Duration = Duration::from_secs(10);
-/// After losing ground under the hardest brake for this long, a joiner leaves the service alone for `RESPITE`.
+/// A joiner that has not gained in this time under the hardest brake leaves the service alone for `RESPITE`.
 const HOPELESS: Duration = Duration::from_secs(30);
 const RESPITE: Duration = Duration::from_secs(300);
 /// Idle time that a replica may save up. It covers ticks that come late.
@@ -33,11 +33,14 @@ pub struct Pace {
     /// When the joiner's lap began, what it had finished then, and where the log ended.
     lap: Option<(Duration, Index, Index)>,
     wanted: u8,
-    losing_since: Option<Duration>,
+    /// When the hardest brake went on trial, and how far behind the joiner was then.
+    trial: Option<(Duration, u64)>,
     gave_up: Option<Duration>,
     /// What each joiner has asked for, and until when.
     brakes: BTreeMap<Member, (u8, Duration)>,
     free_at: Duration,
+    /// When requests came under a brake. The time that they carry is by another host's clock.
+    arrivals: BTreeMap<Index, Duration>,
 }
 
 impl Pace {
@@ -47,6 +50,12 @@ impl Pace {
 
     pub fn is_braked(&self) -> bool {
         !self.brakes.is_empty()
+    }
+
+    pub fn note_arrival(&mut self, index: Index, now: Now) {
+        if self.is_braked() {
+            self.arrivals.insert(index, now.steady);
+        }
     }
 
     pub fn release(&mut self, joiner: Member) {
@@ -61,7 +70,7 @@ impl<S: Store> Replica<S> {
         pace.gave_up.take_if(|since| now.since(*since) >= RESPITE);
         // Older entries say nothing about the cost of those that come now.
         if self.seat.duty != Duty::Joining || !self.executor.has_passed_goal() || pace.has_given_up() {
-            (pace.lap, pace.wanted, pace.losing_since) = (None, 0, None);
+            (pace.lap, pace.wanted, pace.trial) = (None, 0, None);
             return 0;
         }
         let here = (now.steady, self.executor.finished(), self.history.tip.index);
@@ -71,15 +80,15 @@ impl<S: Store> Replica<S> {
             return if now.since(began) < STUCK { pace.wanted } else { 0 };
         }
         pace.lap = Some(here);
-        let is_losing = pace.wanted == HARDEST && added >= done;
-        pace.losing_since = is_losing.then(|| pace.losing_since.unwrap_or(began));
+        let (gap, is_over) = (here.2.since(here.1), |since| now.since(since) >= HOPELESS);
+        pace.trial.take_if(|(since, gap_then)| is_over(*since) && gap < *gap_then);
+        let is_hopeless = pace.wanted == HARDEST && is_over(pace.trial.get_or_insert((now.steady, gap)).0);
         // A brake is a last resort, but once it is on, it is to be over soon.
         if 3 * added > 2 * done || pace.wanted > 0 && 2 * added > done {
             pace.wanted = HARDEST.min(pace.wanted + 1);
         } else if 5 * added < done {
             pace.wanted = pace.wanted.saturating_sub(1);
         }
-        let is_hopeless = pace.losing_since.is_some_and(|since| now.since(since) >= HOPELESS);
         let name = self.name(&self.seat);
         if is_hopeless {
             (self.pace.gave_up, self.pace.wanted) = (Some(now.steady), 0);
@@ -100,6 +109,8 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn mind_brakes(&mut self) {
         self.pace.brakes.retain(|member, (_, until)| self.now.steady < *until && self.roster.seat(*member).is_some());
+        let next = self.executor.applied.index.next();
+        self.pace.arrivals = if self.pace.is_braked() { self.pace.arrivals.split_off(&next) } else { BTreeMap::new() };
     }
 
     /// Earns the rest that follows a request. The time of a concurrent one is mostly waiting, and does not count.
@@ -111,12 +122,13 @@ impl<S: Store> Replica<S> {
         }
     }
 
-    /// Holding a request back slows nobody once its client has an answer, and must not cost it a deadline.
-    pub(super) fn must_wait(&self, request: &Request) -> bool {
-        let waited = || Duration::from_nanos(self.now.wall.saturating_sub(request.time));
+    /// Holding a request back slows nobody once its client has an answer, and must not make its caller give it up.
+    pub(super) fn must_wait(&self, index: Index, request: &Request) -> bool {
+        let policy = &self.history.ledger.policy;
+        let patience = || policy.deadlines.iter().map(|(_, it)| it).fold(policy.recovery_timeout, Duration::min) / 2;
         self.pace.is_braked()
             && self.now.steady < self.pace.free_at
             && self.executor.waiting.contains_key(&request.id)
-            && self.history.ledger.policy.deadlines.iter().all(|(_, deadline)| waited() < deadline / 2)
+            && self.pace.arrivals.get(&index).is_some_and(|arrived| self.now.since(*arrived) < patience())
     }
 }

@@ -83,6 +83,16 @@ impl Snapshots {
         self.switch.is_some() && self.is_backup_at_switch
     }
 
+    /// A replica that lags keeps two chains at most: the oldest, which it reaches first, and the newest, from which it
+    /// goes on if it is left alone.
+    fn queue(&mut self, checkpoint: Checkpoint, bytes: Bytes) {
+        if checkpoint.base.is_none() {
+            let updates = self.unsaved.iter().skip(1).take_while(|(queued, _)| queued.base.is_some()).count();
+            self.unsaved.truncate(1 + updates);
+        }
+        self.unsaved.push_back((checkpoint, bytes));
+    }
+
     pub fn due_in(&self, now: Now, interval: Duration) -> Duration {
         let left = interval.saturating_sub(now.since(self.last)).max(Duration::from_millis(5));
         if self.has_news { left } else { Duration::MAX }
@@ -254,11 +264,7 @@ impl<S: Store> Replica<S> {
         let Some((_, whole)) = snapshots.parts.take_if(|(_, so_far)| so_far.len() >= total) else { return };
         let whole = Bytes::from(whole);
         match Checkpoint::decode(whole.clone()) {
-            // A replica that lags keeps the oldest, which it reaches first, and the updates to that.
-            Ok(checkpoint) if snapshots.unsaved.is_empty() || checkpoint.base.is_some() => {
-                snapshots.unsaved.push_back((checkpoint, whole));
-            }
-            Ok(_) => {}
+            Ok(checkpoint) => snapshots.queue(checkpoint, whole),
             Err(error) => self.note(error.to_string()),
         }
     }
@@ -269,7 +275,10 @@ impl<S: Store> Replica<S> {
             let (at, executor) = (checkpoint.tip.index, &self.executor);
             let in_request = executor.runs.iter().filter_map(Run::index).any(|index| index <= at);
             // A joiner that loaded each newer one would never end, if loading takes longer than the interval.
-            let is_catching_up = self.seat.duty == Duty::Joining && executor.has_goal() && !self.pace.has_given_up();
+            let is_catching_up = self.seat.duty == Duty::Joining
+                && executor.has_goal()
+                && !self.pace.has_given_up()
+                && self.roster.leader().is_some();
             if in_request || executor.applied.index < at && (is_catching_up || self.is_ready() && self.is_executing()) {
                 break;
             }

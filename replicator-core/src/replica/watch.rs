@@ -179,7 +179,8 @@ impl<S: Store> Replica<S> {
                 ));
             }
         }
-        let keeps_pace = self.is_ready() && self.is_executing();
+        // A brake stretches a harmless lag many times over.
+        let keeps_pace = self.is_ready() && self.is_executing() && !self.pace.is_braked();
         match self.watch.pace.filter(|(goal, _)| keeps_pace && self.executor.finished() < *goal) {
             Some((_, since)) if now.since(since) >= timeout * LAG + 2 * longest => {
                 self.retire(format!("it is more than {} behind its peers", show_duration(timeout * LAG)));

@@ -60,6 +60,7 @@ pub struct Beat {
     pub longest: Duration,
     pub load: Load,
     /// How often a joiner asks the service to halve its pace.
+    #[serde(default)]
     pub brake: u8,
 }
 

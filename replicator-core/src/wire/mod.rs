@@ -188,6 +188,21 @@ mod tests {
         assert!(error.contains("format version 2, but this MEAD speaks version 1"), "{error}");
     }
 
+    #[test]
+    fn a_beat_that_names_no_brake_asks_for_none() {
+        #[derive(Default, serde::Serialize)]
+        struct Plain {
+            finished: crate::ids::Index,
+            requests: u64,
+            tip: crate::ids::Tip,
+            longest: std::time::Duration,
+            load: Load,
+        }
+        let bytes = rmp_serde::to_vec_named(&Plain { requests: 7, ..Plain::default() }).unwrap();
+        let beat: Beat = rmp_serde::from_slice(&bytes).unwrap();
+        assert_eq!((beat.requests, beat.brake), (7, 0));
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
