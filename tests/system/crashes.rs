@@ -13,7 +13,7 @@ fn the_books_balance_while_mead_up_replaces_every_replica() {
     let before = bank.call(&["describe", &account]);
     assert_contains(&before, "savings ÅΩ€銀");
 
-    let crowd = Crowd::of(&bank, 4, &["--wide"]);
+    let crowd = Crowd::of(&bank, 4, &["--wide", "--rate", "500"]);
     bank.replace_all(|| crowd.advance());
     let total = crowd.finish();
 
@@ -26,7 +26,7 @@ fn the_books_balance_while_replicas_are_replaced_by_hand() {
     let lab = Lab::new();
     let bank = lab.bank("");
     let replicas = bank.start_replicas(3);
-    let crowd = Crowd::by(&bank, &[Route::Library; 3], &["--wide"]);
+    let crowd = Crowd::by(&bank, &[Route::Library; 3], &["--wide", "--rate", "500"]);
     for replica in replicas {
         replica.kill();
         crowd.advance();
@@ -63,7 +63,8 @@ fn survives_three_kills(style: &str, state: &str) {
     let bank = lab.bank(&format!("style = '{style}'\nstate = '{state}'\ncheckpoint.interval = '100ms'"));
     lab.up();
     bank.await_strength();
-    let crowd = Crowd::of(&bank, 3, &["--wide"]);
+    // At full speed, each replay would be several times as long as the last.
+    let crowd = Crowd::of(&bank, 3, if state == "replay" { &["--wide", "--rate", "500"] } else { &["--wide"] });
     kill_whoever_answers_three_times(&bank, || crowd.advance());
     let total = crowd.finish();
     assert_eq!(bank.call(&["balance", "shared"]), total.to_string());

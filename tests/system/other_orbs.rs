@@ -101,7 +101,7 @@ fn a_reactor_with_non_blocking_read_and_writev_survives_crashes(call: &str) {
     let adder = adder.with_client(program("counter_client"), "Adder", "");
     lab.up();
     adder.await_ready(3);
-    let crowd = Crowd::of(&adder, 3, &[]);
+    let crowd = Crowd::of(&adder, 3, &["--rate", "1000"]);
     adder.replace_all(|| crowd.advance());
     let total = crowd.finish();
     assert_eq!(adder.wire().get("total"), total as i64);

@@ -8,7 +8,7 @@ fn no_client_sees_the_totals_of_a_replica_that_turns_wrong_and_it_is_replaced() 
     let counter = lab.counter("counter", &[], "style = 'voting'");
     lab.up();
     let replicas = counter.await_ready(3).ready();
-    let crowd = Crowd::of(&counter, 3, &[]);
+    let crowd = Crowd::of(&counter, 3, &["--rate", "1000"]);
     counter.inject(Some(replicas[0]), "wrong");
     wait_until("the wrong replica to be ended", || !is_alive(replicas[0]));
     let status = counter.await_ready(3);
