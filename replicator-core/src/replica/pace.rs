@@ -6,7 +6,7 @@
 
 use super::Replica;
 use super::run::Run;
-use crate::ids::{Index, Member, Now};
+use crate::ids::{Index, Member};
 use crate::roster::Duty;
 use crate::store::Store;
 use crate::wire::Request;
@@ -50,12 +50,6 @@ impl Pace {
 
     pub fn is_braked(&self) -> bool {
         !self.brakes.is_empty()
-    }
-
-    pub fn note_arrival(&mut self, index: Index, now: Now) {
-        if self.is_braked() {
-            self.arrivals.insert(index, now.steady);
-        }
     }
 
     pub fn release(&mut self, joiner: Member) {
@@ -111,6 +105,13 @@ impl<S: Store> Replica<S> {
         self.pace.brakes.retain(|member, (_, until)| self.now.steady < *until && self.roster.seat(*member).is_some());
         let next = self.executor.applied.index.next();
         self.pace.arrivals = if self.pace.is_braked() { self.pace.arrivals.split_off(&next) } else { BTreeMap::new() };
+    }
+
+    /// Called when a request has been appended to the log.
+    pub(super) fn note_arrival(&mut self) {
+        if self.pace.is_braked() && self.is_replier() {
+            self.pace.arrivals.insert(self.history.tip.index, self.now.steady);
+        }
     }
 
     /// Earns the rest that follows a request. The time of a concurrent one is mostly waiting, and does not count.

@@ -74,9 +74,7 @@ impl<S: Store> Replica<S> {
             self.log(Entry::Refused { id, seen: request.seen });
         } else if is_new {
             self.append(Logged::Request(request), bytes);
-            if self.is_replier() {
-                self.pace.note_arrival(self.history.tip.index, self.now);
-            }
+            self.note_arrival();
             if self.options.max_log.is_some() && self.is_chair() {
                 self.mind_log_size();
             }
