@@ -29,6 +29,7 @@ mod process;
 mod service;
 pub mod soak;
 mod status;
+mod trial;
 mod wait;
 pub mod wire;
 
@@ -38,6 +39,7 @@ pub use nix::sys::signal::Signal;
 pub use process::{Output, Process, is_alive, kill, private_memory, signal};
 pub use service::{Route, Service};
 pub use status::{Decision, Replica, Status};
+pub use trial::{Mode, Trial};
 pub use wait::{PATIENCE, wait_for, wait_until};
 
 pub const STYLES: [&str; 5] = ["active", "semi-active", "voting", "warm-passive", "cold-passive"];

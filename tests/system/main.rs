@@ -48,4 +48,5 @@ mod soak;
 mod status;
 mod supervisor;
 mod switching;
+mod tango;
 mod voting;
