@@ -27,6 +27,7 @@ mod cluster;
 mod host;
 mod network;
 
+mod clocks;
 mod daemons;
 mod keys;
 mod manual;

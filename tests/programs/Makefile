@@ -6,7 +6,8 @@ PYTHON_OMNIIDL := ../../target/venv/bin/omniidl
 CXXFLAGS ?= -O0 -Wall -Wextra
 
 override CXXFLAGS += -std=c++17 -pthread -isystem $(OUT) -I$(EXAMPLES)/common
-HEADERS := $(wildcard $(EXAMPLES)/common/*.h *.h) $(OUT)/counter.hh $(OUT)/ft.hh
+HEADERS := $(wildcard $(EXAMPLES)/common/*.h) bidirectional.h $(OUT)/counter.hh $(OUT)/ft.hh
+BARE_SERVERS := $(addprefix $(OUT)/,reactor_server threaded_server habit_server libc_server)
 
 vpath %.idl $(EXAMPLES)/bank
 
@@ -14,7 +15,7 @@ vpath %.idl $(EXAMPLES)/bank
 .SECONDARY:
 .DELETE_ON_ERROR:
 
-all: $(OUT)/counter_server $(OUT)/counter_client $(OUT)/reactor_server
+all: $(OUT)/counter_server $(OUT)/counter_client $(BARE_SERVERS) $(OUT)/shifted_clock.so
 ifneq ($(wildcard $(PYTHON_OMNIIDL)),)
 all: $(OUT)/counter_idl.py
 endif
@@ -36,6 +37,10 @@ $(OUT)/%.o: %.cc $(HEADERS)
 $(OUT)/counter_server $(OUT)/counter_client: %: %.o $(OUT)/counterSK.o $(OUT)/ftSK.o
 	$(CXX) $(LDFLAGS) -o $@ $^ -lomniORB4 -lomnithread -pthread
 
-$(OUT)/reactor_server: reactor_server.cc
+$(BARE_SERVERS): $(OUT)/%: %.cc bare_giop.h
 	mkdir -p $(OUT)
 	$(CXX) $(CXXFLAGS) -o $@ $<
+
+$(OUT)/shifted_clock.so: shifted_clock.cc
+	mkdir -p $(OUT)
+	$(CXX) $(CXXFLAGS) -shared -fPIC -o $@ $<

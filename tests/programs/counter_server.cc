@@ -14,6 +14,7 @@
 #include <csignal>
 #include <filesystem>
 #include <fstream>
+#include <future>
 #include <omniORB4/Naming.hh>
 #include <thread>
 
@@ -25,6 +26,9 @@ namespace {
 using Number = CORBA::LongLong;
 using Lock = std::unique_lock<std::mutex>;
 using std::chrono::milliseconds;
+
+const char kText[] = "Z\xc3\xbcrich";
+const wchar_t kWideText[] = L"\u0141\u00f3d\u017a";
 
 std::string real_pid() { return std::filesystem::read_symlink("/proc/self"); }
 
@@ -41,8 +45,18 @@ void hang_on(const std::string& fault) {
 
 void trace(const std::string& line) { std::ofstream("trace", std::ios::app) << line + "\n"; }
 
+template <class Call>
+Number or_minus_one(Call call) {
+  try {
+    return call();
+  } catch (const CORBA::SystemException&) {
+    return -1;
+  }
+}
+
 class CounterServant : public POA_Testing::Counter {
  public:
+  CORBA::ORB_ptr orb;
   Testing::Counter_var next, transient;
 
   Number add(Number amount) override {
@@ -116,6 +130,14 @@ class CounterServant : public POA_Testing::Counter {
     return (clock() - start) / 1000;
   }
 
+  Number await_job(Number time) override {
+    const auto deadline = std::chrono::system_clock::now() + milliseconds(time);
+    auto job = std::async(std::launch::async, [] { std::this_thread::sleep_for(milliseconds(30)); });
+    return job.wait_until(deadline) != std::future_status::timeout;
+  }
+
+  void shutdown() override { orb->shutdown(false); }
+
   Number crash() override {
     add(1000);
     const rlimit no_core{0, 0};
@@ -160,6 +182,29 @@ class CounterServant : public POA_Testing::Counter {
     add(amount);
     return peer->add(amount);
   }
+
+  Number bump_next() override {
+    return or_minus_one([&] { return next->bump(), 0; });
+  }
+
+  Number total_of_next() override {
+    return or_minus_one([&] { return next->total(); });
+  }
+
+  Number send_text() override {
+    return or_minus_one([&] { return next->check_text(kText); });
+  }
+
+  Number send_wide_text() override {
+    return or_minus_one([&] { return next->check_wide_text(kWideText); });
+  }
+
+  Number be_called_back(Number amount) override {
+    return or_minus_one([&] { return next->call_back(transient, amount); });
+  }
+
+  Number check_text(const char* text) override { return std::string(text) == kText; }
+  Number check_wide_text(const CORBA::WChar* text) override { return std::wstring(text) == kWideText; }
 
   Testing::Counter_ptr twin() override { return Testing::Counter::_duplicate(transient); }
 
@@ -219,8 +264,27 @@ void register_as(CORBA::ORB_ptr orb, const std::string& id, CORBA::Object_ptr ob
   CosNaming::NamingContext_var(CosNaming::NamingContext::_narrow(names))->bind(name, object);
 }
 
+sigset_t only_sigterm() {
+  sigset_t set;
+  sigemptyset(&set);
+  sigaddset(&set, SIGTERM);
+  return set;
+}
+
+// While the server tidies up, its ORB still takes requests and answers them with OBJECT_NOT_EXIST.
+void end_politely(CORBA::ORB_ptr orb) {
+  const sigset_t set = only_sigterm();
+  int signal;
+  sigwait(&set, &signal);
+  PortableServer::ObjectId_var id = PortableServer::string_to_ObjectId("Counter");
+  PortableServer::POA_var(initial_poa(orb, "omniINSPOA"))->deactivate_object(id);
+  std::this_thread::sleep_for(milliseconds(200));
+  orb->shutdown(false);
+}
+
 void run(CORBA::ORB_ptr orb, const Arguments& args) {
   auto* counter = new CounterServant;
+  counter->orb = orb;
   CORBA::Object_var transient = activate_bidirectional(orb, counter);
   counter->transient = Testing::Counter::_narrow(transient);
   std::string ior_file;
@@ -238,6 +302,8 @@ void run(CORBA::ORB_ptr orb, const Arguments& args) {
       std::ofstream(option_value(args, i)) << getpid() << "\n";
     } else if (args[i] == "--ior-file") {
       ior_file = option_value(args, i);
+    } else if (args[i] == "--polite") {
+      std::thread(end_politely, orb).detach();
     } else if (args[i] != "--daemon") {
       throw Usage("unknown option " + args[i]);
     }
@@ -255,10 +321,14 @@ void daemonise() {
 }  // namespace
 
 int main(int argc, char** argv) {
-  for (int i = 1; i < argc; ++i)
+  const sigset_t sigterm = only_sigterm();
+  for (int i = 1; i < argc; ++i) {
     if (std::strcmp(argv[i], "--daemon") == 0) daemonise();
+    // Before the ORB starts its threads, which inherit the mask.
+    if (std::strcmp(argv[i], "--polite") == 0) sigprocmask(SIG_BLOCK, &sigterm, nullptr);
+  }
   return run_program(argc, argv,
                      "[--next ADDRESS [--relay-on | --relay-by-gate]] [--register NAME] [--daemon] [--pid-file FILE] "
-                     "[--ior-file FILE] [-ORBoption VALUE]...",
+                     "[--ior-file FILE] [--polite] [-ORBoption VALUE]...",
                      run);
 }

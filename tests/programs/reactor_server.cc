@@ -1,86 +1,21 @@
 // Testing::Adder served as a reactor ORB such as TAO does it: one thread, select or epoll, non-blocking read, writev.
-// It reads little-endian GIOP 1.0 and 1.2 without fragments.
 
-#include <arpa/inet.h>
 #include <fcntl.h>
 #include <netinet/tcp.h>
 #include <sys/epoll.h>
 #include <sys/select.h>
-#include <sys/uio.h>
-#include <unistd.h>
 
-#include <cerrno>
-#include <cstdio>
-#include <cstdlib>
-#include <cstring>
-#include <map>
-#include <string>
 #include <vector>
+
+#include "bare_giop.h"
 
 namespace {
 
-const size_t kHeader = 12;
-enum Kind : char { Request, Reply, CancelRequest, LocateRequest, LocateReply };
-
-int check(int result, const char* call) {
-  if (result >= 0) return result;
-  std::perror(call);
-  std::exit(1);
-}
-
-struct Reader {
-  const std::string& bytes;
-  size_t at;
-
-  template <class T>
-  T get() {
-    T value;
-    at = (at + sizeof value - 1) / sizeof value * sizeof value + sizeof value;
-    bytes.copy(reinterpret_cast<char*>(&value), sizeof value, at - sizeof value);
-    return value;
-  }
-
-  std::string octets() {
-    const size_t length = get<uint32_t>();
-    at += length;
-    return bytes.substr(at - length, length);
-  }
-
-  void skip_contexts() {
-    for (auto left = get<uint32_t>(); left > 0; --left) get<uint32_t>(), octets();
-  }
-};
-
-template <class... T>
-std::string pack(T... values) {
-  return (std::string(reinterpret_cast<const char*>(&values), sizeof values) + ...);
-}
-
-void answer(int fd, char minor, Kind kind, std::string body) {
-  std::string header = std::string("GIOP\1") + minor + '\1' + char(kind) + pack(uint32_t(body.size()));
-  const iovec parts[] = {{header.data(), header.size()}, {body.data(), body.size()}};
-  if (writev(fd, parts, 2) != ssize_t(header.size() + body.size())) shutdown(fd, SHUT_RDWR);
-}
-
-void dispatch(int fd, const std::string& message) {
+void add_up(const Request& request) {
   static int64_t total = 0;
-  const char minor = message[5];
-  Reader in{message, kHeader};
-  if (message[7] == LocateRequest) return answer(fd, minor, LocateReply, pack(in.get<uint32_t>(), 1));
-  if (message[7] != Request) return;
-
-  if (minor < 2) in.skip_contexts();
-  const auto id = in.get<uint32_t>();
-  const bool expects_reply = in.get<uint32_t>() & 1;
-  if (minor == 2) in.get<uint16_t>();
-  in.octets();
-  const std::string operation = in.octets().c_str();
-  if (minor < 2) in.octets();
-  else in.skip_contexts();
-
-  if (operation == "add") total += in.get<int64_t>();
-  const std::string result = operation == "add" || operation == "total" ? pack(total) : pack(operation == "_is_a");
-  if (expects_reply) answer(fd, minor, Reply, (minor < 2 ? pack(0, id, 0) : pack(id, 0, 0)) + result);
+  const std::string& operation = request.operation;
+  if (operation == "add") total += request.argument();
+  request.reply(operation == "add" || operation == "total" ? pack(total) : pack(operation == "_is_a"));
 }
 
 // Reads until nothing is left. False once the peer has gone.
@@ -90,9 +25,9 @@ bool serve(int fd, std::string& input) {
   while ((count = read(fd, chunk, sizeof chunk)) > 0) {
     input.append(chunk, count);
     while (input.size() >= kHeader) {
-      const size_t length = kHeader + Reader{input, 8}.get<uint32_t>();
+      const size_t length = size_of(input);
       if (input.size() < length) break;
-      dispatch(fd, input.substr(0, length));
+      dispatch(fd, input.substr(0, length), add_up);
       input.erase(0, length);
     }
   }
@@ -137,11 +72,7 @@ class Reactor {
 int main(int argc, char** argv) {
   if (argc != 3) return std::fprintf(stderr, "usage: %s select|epoll PORT\n", argv[0]), 2;
   Reactor reactor(std::strcmp(argv[1], "epoll") == 0);
-  const sockaddr_in address{AF_INET, htons(std::atoi(argv[2])), {htonl(INADDR_LOOPBACK)}, {}};
-  const int listener = check(socket(AF_INET, SOCK_STREAM, 0), "socket"), on = 1;
-  check(setsockopt(listener, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on), "setsockopt");
-  check(bind(listener, reinterpret_cast<const sockaddr*>(&address), sizeof address), "bind");
-  check(listen(listener, 128), "listen");
+  const int listener = listen_on(std::atoi(argv[2])), on = 1;
   reactor.watch(listener, 0);
   for (;;) {
     for (int fd : reactor.wait()) {

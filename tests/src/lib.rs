@@ -25,6 +25,7 @@
 mod lab;
 mod load;
 pub mod paths;
+mod peer;
 mod process;
 mod service;
 pub mod soak;
@@ -36,6 +37,7 @@ pub mod wire;
 pub use lab::Lab;
 pub use load::{Crowd, Load, check_history};
 pub use nix::sys::signal::Signal;
+pub use peer::{Manner, Peer};
 pub use process::{Output, Process, is_alive, kill, private_memory, signal};
 pub use service::{Route, Service};
 pub use status::{Decision, Replica, Status};

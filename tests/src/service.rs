@@ -2,7 +2,7 @@
 
 use crate::paths::{self, text};
 use crate::wire::Wire;
-use crate::{Lab, Output, Process, Status, is_alive, kill, wait_for, wait_until};
+use crate::{Lab, Mode, Output, Process, Status, is_alive, kill, wait_for, wait_until};
 use serde_json::Value as Json;
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
@@ -77,13 +77,26 @@ impl Lab {
     /// A running counter that is in no file and runs without MEAD.
     #[track_caller]
     pub fn plain_counter(&self) -> Service<'_> {
-        let (port, server) = (self.port(), text(paths::program("counter_server")));
-        let command = vec![server, "-ORBendPoint".into(), format!("giop:tcp:127.0.0.1:{port}")];
-        let client = paths::program("counter_client");
-        let plain = Service { lab: self, name: "plain".into(), port, command, client, object_key: "Counter".into() };
-        plain.start_plain();
-        wait_until("the plain server's object", || plain.wire().try_call("total", None).is_ok());
+        let plain = self.unlisted_counter(&[]);
+        plain.start(Mode::Plain);
         plain
+    }
+
+    /// A counter that is in no file, and has yet to be started.
+    pub fn unlisted_counter(&self, options: &[&str]) -> Service<'_> {
+        let (port, server) = (self.port(), text(paths::program("counter_server")));
+        let mut command = vec![server, "-ORBendPoint".into(), format!("giop:tcp:127.0.0.1:{port}")];
+        command.extend(options.iter().map(|word| word.to_string()));
+        let client = paths::program("counter_client");
+        Service { lab: self, name: "plain".into(), port, command, client, object_key: "Counter".into() }
+    }
+
+    /// A server of `tests/programs/` that has no ORB, and whose first argument is its port.
+    #[track_caller]
+    pub fn bare(&self, program: &str, options: &[&str], settings: &str) -> Service<'_> {
+        let server = text(paths::program(program));
+        let service = self.service("bare", &[&[&server, "{port}"], options].concat(), "");
+        service.with_client(paths::program("counter_client"), "Counter", settings)
     }
 
     /// Debian's `omniNames`.
@@ -217,6 +230,14 @@ impl Service<'_> {
         self.await_status(&what, |it| it.is_ready(it.processes()) && it.ready().into_iter().all(is_alive))
     }
 
+    /// Waits until the status counts this many requests, and every replica has run all that it counts.
+    #[track_caller]
+    pub fn await_applied(&self, requests: u64) -> Status {
+        self.await_status("every replica to have run every request", |status| {
+            status.requests >= requests && status.replicas.iter().all(|replica| replica.applied == status.requests)
+        })
+    }
+
     /// Kills a replica, and waits until `mead up` has replaced it.
     #[track_caller]
     pub fn replace(&self, pid: u32) -> Status {
@@ -245,6 +266,12 @@ impl Service<'_> {
         let lines = self.lab.ask_mead(&["events", &self.name, "--json"]);
         let events = lines.lines().map(|line| serde_json::from_str::<Json>(line).unwrap());
         events.filter(|event| event["kind"] == kind).map(|event| event["text"].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// The notes of the status and all events, as an operator reads them.
+    #[track_caller]
+    pub fn reports(&self) -> String {
+        self.lab.ask_mead(&["events", &self.name]) + &self.status().notes.join("\n")
     }
 
     #[track_caller]

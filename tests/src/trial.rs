@@ -50,6 +50,11 @@ impl Trial<'_> {
         }
     }
 
+    /// Sends SIGKILL to the server or to `mead up`, and waits for its end.
+    pub fn kill(self) {
+        self.process.kill();
+    }
+
     /// Sends SIGTERM to the server or to `mead up`, and waits for its end.
     #[track_caller]
     pub fn stop(self) {

@@ -11,8 +11,9 @@ pub const REPLY: u8 = 1;
 pub const CANCEL_REQUEST: u8 = 2;
 pub const LOCATE_REQUEST: u8 = 3;
 pub const LOCATE_REPLY: u8 = 4;
+pub const CLOSE_CONNECTION: u8 = 5;
 pub const FRAGMENT: u8 = 7;
-const HEADER: usize = 12;
+pub(crate) const HEADER: usize = 12;
 const MORE_FRAGMENTS: u8 = 2;
 
 /// A minor version of GIOP 1, and a byte order.
@@ -25,7 +26,7 @@ pub struct Dialect {
 impl Dialect {
     pub const USUAL: Self = Self { minor: 2, little_endian: true };
 
-    fn ordered<const N: usize>(self, mut big_endian: [u8; N]) -> [u8; N] {
+    pub(crate) fn ordered<const N: usize>(self, mut big_endian: [u8; N]) -> [u8; N] {
         if self.little_endian {
             big_endian.reverse();
         }
@@ -96,13 +97,20 @@ pub struct Request {
     pub operation: String,
     pub argument: Option<i64>,
     pub is_oneway: bool,
+    /// Asks for an empty reply before the servant runs. Needs GIOP 1.2.
+    pub is_sync_with_server: bool,
+    /// How many zero bytes follow the argument.
+    pub ballast: usize,
+    /// Further service contexts, by id.
+    pub contexts: Vec<(u32, Vec<u8>)>,
     /// FT-CORBA's request context: a client id and a retention id.
     pub retry: Option<(&'static str, u32)>,
 }
 
 impl Request {
     fn put_contexts(&self, out: &mut Writer) {
-        out.long(self.retry.is_some().into());
+        out.long(u32::from(self.retry.is_some()) + self.contexts.len() as u32);
+        self.contexts.iter().for_each(|(id, data)| _ = out.long(*id).octets(data));
         if let Some((client, retention)) = self.retry {
             // An hour from now, in units of 100 ns since October 1582.
             let seconds = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64 + 12_219_292_800 + 3600;
@@ -115,13 +123,21 @@ impl Request {
     pub fn bytes(&self) -> Vec<u8> {
         self.dialect.message(REQUEST, |out| {
             if self.dialect.minor == 2 {
-                out.long(self.id).raw(&[if self.is_oneway { 0 } else { 3 }, 0, 0, 0, 0, 0]);
+                let flags = if self.is_sync_with_server {
+                    1
+                } else if self.is_oneway {
+                    0
+                } else {
+                    3
+                };
+                out.long(self.id).raw(&[flags, 0, 0, 0, 0, 0]);
                 self.put_contexts(out.octets(&self.key).string(&self.operation));
             } else {
                 self.put_contexts(out);
                 out.long(self.id).raw(&[(!self.is_oneway).into()]).octets(&self.key).string(&self.operation).long(0);
             }
             self.argument.map(|argument| out.long_long(argument));
+            out.raw(&vec![0; self.ballast]);
         })
     }
 
@@ -197,7 +213,19 @@ impl Wire {
     pub fn request(&mut self, operation: &str, argument: Option<i64>) -> Request {
         self.last_id += 2;
         let (dialect, id, key, operation) = (self.dialect, self.last_id, self.key.clone(), operation.to_owned());
-        Request { dialect, id, key, operation, argument, is_oneway: false, retry: None }
+        let (is_oneway, is_sync_with_server, ballast, contexts) = (false, false, 0, Vec::new());
+        Request {
+            dialect,
+            id,
+            key,
+            operation,
+            argument,
+            is_oneway,
+            is_sync_with_server,
+            ballast,
+            contexts,
+            retry: None,
+        }
     }
 
     #[track_caller]
@@ -255,6 +283,15 @@ impl Wire {
     #[track_caller]
     pub fn get(&mut self, operation: &str) -> i64 {
         self.try_call(operation, None).unwrap()
+    }
+
+    /// Calls an operation that returns a sequence of octets, which must be text.
+    #[track_caller]
+    pub fn get_text(&mut self, operation: &str) -> String {
+        self.send(operation, None);
+        let reply = self.receive();
+        assert_eq!((reply.kind, reply.status), (REPLY, 0), "'{operation}' failed: {:?}", reply.result());
+        String::from_utf8_lossy(&reply.body[4..]).into_owned()
     }
 
     /// Reads until the peer closes or resets the connection.

@@ -57,8 +57,7 @@ fn a_written_attribute_is_kept_while_every_replica_is_replaced(mode: Mode) {
     }
     assert_eq!(Client::of(&device).ask("read"), 42);
 }
-for_each!(a_written_attribute_is_kept_while_every_replica_is_replaced:
-    plain(Mode::Plain), replicated(Mode::Replicated));
+with_control!(a_written_attribute_is_kept_while_every_replica_is_replaced);
 
 #[test]
 fn a_written_attribute_is_kept_through_a_stop_under_load_and_a_new_start() {
