@@ -156,7 +156,7 @@ inline int listen_on(int port) {
   return listener;
 }
 
-// Connects to a path, or to a port on loopback. A failure shows when the socket is used.
+// Connects to a path, or to a port on loopback. After a failure it returns -1, on which every call fails too.
 inline int dial(const std::string& peer, uint32_t host = INADDR_LOOPBACK) {
   const bool is_path = peer[0] == '/';
   const int fd = check(socket(is_path ? AF_UNIX : AF_INET, SOCK_STREAM, 0), "socket");
@@ -165,8 +165,10 @@ inline int dial(const std::string& peer, uint32_t host = INADDR_LOOPBACK) {
   peer.copy(path.sun_path, sizeof path.sun_path - 1);
   const int result = is_path ? connect(fd, reinterpret_cast<const sockaddr*>(&path), sizeof path)
                              : connect(fd, reinterpret_cast<const sockaddr*>(&port), sizeof port);
-  if (result < 0) std::perror("connect");
-  return fd;
+  if (result == 0) return fd;
+  std::perror("connect");
+  close(fd);
+  return -1;
 }
 
 inline void send_request(int fd, uint32_t id, const std::string& operation, int64_t argument) {

@@ -100,6 +100,9 @@ struct Connection {
     } else if (is("add")) {
       for (const Effect& effect : effects) cause(effect);
       request.answer(total += request.argument());
+    } else if (is("litter")) {
+      cause({"append", "litter.txt"});
+      request.answer(0);
     } else if (is("total")) {
       request.answer(total);
     } else if (is("pass_gate")) {
@@ -110,7 +113,7 @@ struct Connection {
       ++total;
     } else if (is("add_when_warm")) {
       is_warm.exchange(true) ? request.answer(total += request.argument()) : request.refuse("TRANSIENT");
-    } else if (is("version")) {
+    } else if (is("get_version")) {
       request.reply(pack(int32_t(1), int32_t(is_new_version ? 0x30303 : 0x20202)));
     } else if (is("real_process_id")) {
       request.answer(real_process_id());

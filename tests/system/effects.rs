@@ -86,15 +86,19 @@ fn await_broken(server: &Service) -> Status {
     server.await_status("the contract to be broken", |status| status.contract == "broken")
 }
 
-/// Each round gives the status a further chance to show what the earlier ones did.
+/// Calls an operation, and checks that none of `names` is ever held against the service.
 #[track_caller]
-fn assert_stays_met(server: &Service, operation: &str) {
+fn assert_stays_met(server: &Service, operation: &str, names: &[&str]) {
     for round in 1..=6 {
         server.wire().call(operation, 1);
         let status = server.await_applied(round);
         assert_eq!(status.contract, "met", "{}", reason(&status));
     }
-    assert!(!server.events("contract").concat().contains("broken"), "{}", server.reports());
+    // The status lags. Once it shows a later effect, it would have shown the earlier ones.
+    server.wire().get("litter");
+    let status = server.await_status("the later effect", |status| reason(status).contains("litter.txt"));
+    let reasons = server.events("contract").concat() + reason(&status);
+    assert!(!names.iter().any(|name| reasons.contains(name)), "{reasons}");
 }
 
 /// The client goes on calling, so that a worker has time for its part.
@@ -121,7 +125,7 @@ fn an_effect_that_is_listed_as_repeatable_leaves_the_contract_met(effect: fn(&La
     let effect = effect(&lab);
     let server = server(&lab, &effect.options(), &format!("repeatable = ['{}']", effect.name));
     server.start(Mode::Replicated);
-    assert_stays_met(&server, "add");
+    assert_stays_met(&server, "add", &[&effect.name]);
 }
 for_each_effect!(an_effect_that_is_listed_as_repeatable_leaves_the_contract_met);
 
@@ -149,7 +153,7 @@ fn standard_output_and_error_the_null_device_and_the_replicas_own_folder_are_no_
     let lab = Lab::new();
     let server = server(&lab, HARMLESS.as_flattened(), "");
     server.start(Mode::Replicated);
-    assert_stays_met(&server, "add");
+    assert_stays_met(&server, "add", &["output/", "pipe", "/dev/null", "journal"]);
 }
 
 #[test]
@@ -179,5 +183,5 @@ fn replies_that_are_listed_as_unchecked_may_differ() {
     let lab = Lab::new();
     let server = server(&lab, &[], "unchecked = ['real_process_id']");
     server.start(Mode::Replicated);
-    assert_stays_met(&server, "real_process_id");
+    assert_stays_met(&server, "real_process_id", &["real_process_id"]);
 }
