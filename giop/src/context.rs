@@ -7,6 +7,8 @@ use crate::cdr::{Reader, Writer};
 pub const CODE_SETS: u32 = 1;
 /// The client offers to take requests on this connection.
 pub const BI_DIR_IIOP: u32 = 5;
+/// Where a Java ORB's peer can look up value types. It comes with a connection's first request only.
+pub const SENDING_CONTEXT_RUN_TIME: u32 = 6;
 /// An [`FtRequest`].
 pub const FT_REQUEST: u32 = 13;
 

@@ -9,7 +9,9 @@ use bytes::Bytes;
 use crate::cdr::Reader;
 use crate::frame::{self, Frame};
 use crate::header::{Header, Layout};
-use crate::{Error, Kind, LocateStatus, ReplyStatus, SystemException, Version};
+use crate::{Completion, Error, Kind, LocateStatus, ReplyStatus, SystemException, Version};
+
+pub(crate) const REJECTIONS: [&str; 4] = ["OBJECT_NOT_EXIST", "OBJ_ADAPTER", "TRANSIENT", "BAD_INV_ORDER"];
 
 /// One whole message with its fragments, exactly as it travels. Cloning shares the bytes.
 ///
@@ -141,6 +143,12 @@ impl Message {
         }
     }
 
+    /// Whether this is a oneway whose sender waits only to hear that the server has it.
+    pub fn syncs_with_server(&self) -> bool {
+        (self.kind(), self.version()) == (Kind::Request, Version::V1_2)
+            && self.bytes[self.layout.response_flags as usize] & 3 == 1
+    }
+
     /// The data of the first service context with this id.
     pub fn context(&self, id: u32) -> Option<&[u8]> {
         match &self.fields {
@@ -176,6 +184,36 @@ impl Message {
     pub fn is_unknown_object(&self) -> bool {
         self.locate_status() == Some(LocateStatus::UnknownObject)
             || self.system_exception().is_some_and(|exception| exception.name() == "OBJECT_NOT_EXIST")
+    }
+
+    /// Whether this answer reports an exception of either kind, or an unknown object.
+    pub fn is_exception(&self) -> bool {
+        self.raises_system_exception()
+            || self.reply_status() == Some(ReplyStatus::UserException)
+            || self.locate_status() == Some(LocateStatus::UnknownObject)
+    }
+
+    /// Whether this answer tells its reader to ask again, elsewhere or in another form.
+    pub fn is_redirection(&self) -> bool {
+        use {LocateStatus as Locate, ReplyStatus as Reply};
+        matches!(
+            (self.reply_status(), self.locate_status()),
+            (Some(Reply::LocationForward | Reply::LocationForwardPerm | Reply::NeedsAddressingMode), _)
+                | (_, Some(Locate::ObjectForward | Locate::ObjectForwardPerm | Locate::NeedsAddressingMode))
+        )
+    }
+
+    /// Whether this answer promises that the operation has not run.
+    pub fn says_not_run(&self) -> bool {
+        self.is_redirection() || self.system_exception().is_some_and(|it| it.completed == Completion::No)
+    }
+
+    /// Whether this is what an ORB answers when it has no servant to give a request to, as while it shuts down.
+    pub fn is_rejection(&self) -> bool {
+        self.locate_status() == Some(LocateStatus::UnknownObject)
+            || self
+                .system_exception()
+                .is_some_and(|it| it.completed == Completion::No && REJECTIONS.contains(&it.name()))
     }
 
     /// The `sequence<octet>` that a reply returns or a request passes. It is copied only if it spans fragments.

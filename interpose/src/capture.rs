@@ -1,14 +1,18 @@
 //! Deciding which connections are a service's, and capturing them.
 
+use crate::address::{Address, canonical};
 use crate::options::{self, Options};
 use crate::setup::{self, Setup};
-use crate::table::{self, Entry, Role};
-use crate::{listeners, process, stream, swap, trace};
-use runtime::{Error, Socket};
+use crate::table::{self, Entry, Kind, Role};
+use crate::{effects, guard, moment, process, real, stream, swap, trace, unix};
+use runtime::{Connecting, Error, Server, Socket, Target};
 use socket2::SockRef;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
+
+/// How long a `connect` whose outcome is logged may take.
+const CONNECT_MS: libc::c_int = 5000;
 
 /// `Ok(false)` means "not mine".
 pub type Outcome = Result<bool, Error>;
@@ -34,10 +38,6 @@ pub fn local_address(fd: RawFd) -> Option<SocketAddr> {
     with_socket(fd, |socket| socket.local_addr().ok()?.as_socket())
 }
 
-fn canonical(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
-}
-
 /// Puts `end` behind every descriptor that has `entry`.
 pub fn replace(entry: &Arc<Entry>, end: &OwnedFd, role: Role) -> Result<(), Error> {
     let fds = table::duplicates(entry);
@@ -51,6 +51,7 @@ pub fn replace(entry: &Arc<Entry>, end: &OwnedFd, role: Role) -> Result<(), Erro
     for fd in &fds {
         swap::swap(*fd, end)?;
         table::insert(*fd, new.clone());
+        swap::mark_watchers(*fd);
     }
     stream::adopt(&new);
     Ok(())
@@ -76,10 +77,10 @@ fn source_for(fd: RawFd, peer: SocketAddr) -> SocketAddr {
     }
 }
 
-pub fn connect(fd: RawFd, peer: SocketAddr) -> Outcome {
+pub fn connect(fd: RawFd, peer: &Address) -> Outcome {
     let Some(setup) = setup::get() else { return Ok(false) };
     if let Some(entry) = table::get(fd) {
-        match entry.role {
+        match &entry.role {
             Role::Stream { .. } | Role::Listener { .. } => {
                 return Err(std::io::Error::from_raw_os_error(libc::EISCONN).into());
             }
@@ -89,62 +90,118 @@ pub fn connect(fd: RawFd, peer: SocketAddr) -> Outcome {
             // The first attempt has failed.
             Role::Undecided { .. } => table::disclaim(&entry),
             // It was no listener after all.
-            Role::Bound { asked, .. } => listeners::bind_really(fd, &entry, asked)?,
+            Role::Bound { asked, .. } => crate::listeners::bind_really(fd, &entry, *asked)?,
         }
     }
-    if !is_tcp_for(fd, peer) {
-        return Ok(false);
+    match peer {
+        Address::Tcp(address) if is_tcp_for(fd, *address) => connect_tcp(setup, fd, *address),
+        Address::Unix(name) if process::own_service(setup).is_some() && unix::is_stream(fd) => connect_unix(fd, name),
+        _ => Ok(false),
     }
-    let service = service_reached_by(setup, peer)?;
-    if service.is_none() && setup.declared.is_none() && process::server().is_none() {
-        return Ok(false);
-    }
-    let local = source_for(fd, peer);
-    let (socket, end) = match (process::server().map(|(own, _)| *own).or(setup.declared), service) {
-        // A child that a running replica has forked is a program like any other.
-        (Some(own), _) if process::server().is_some() || !listeners::has_listened() || process::is_heir() => {
-            let server = process::join(setup, own)?;
-            if service.is_none() && !server.knows_target(canonical(peer)) {
-                table::claim(fd, &Entry::new(Role::Undecided { peer }, local, Options::default()));
-                return Ok(false);
-            }
-            server.call_out(canonical(peer), service.is_some())?
+}
+
+fn connect_tcp(setup: &Setup, fd: RawFd, address: SocketAddr) -> Outcome {
+    let (service, peer) = (service_reached_by(setup, address)?, Address::Tcp(address));
+    match (process::own_service(setup), service) {
+        (Some(own), _) => {
+            let target = if service.is_some() { Target::Service(canonical(address)) } else { peer.target() };
+            call_out(process::join(setup, own)?, fd, source_for(fd, address), &peer, target)
         }
-        (_, Some(service)) => match process::client(setup, service)? {
-            client if client.finds_service() => client.connect(canonical(local), canonical(peer))?,
-            _ => return Ok(false),
-        },
-        _ => return Ok(false),
+        (None, Some(service)) => {
+            let (client, local) = (process::client(setup, service)?, source_for(fd, address));
+            let found = client.finds_service().then(|| client.connect(canonical(local), canonical(address)));
+            found.map_or(Ok(false), |connection| take_over(fd, local, &peer, connection?))
+        }
+        (None, None) => Ok(false),
+    }
+}
+
+fn connect_unix(fd: RawFd, name: &[u8]) -> Outcome {
+    let (peer, no_address) = (Address::Unix(name.to_vec()), (Ipv4Addr::UNSPECIFIED, 0).into());
+    match (unix::connect_to_own(fd, name), process::server()) {
+        (Some(outcome), _) => {
+            outcome.map(|()| leave_undecided(fd, no_address, &peer)).map(|()| true).map_err(Error::from)
+        }
+        (None, Some((_, server))) => call_out(server, fd, no_address, &peer, peer.target()),
+        // This may be only a script that starts the server, so it joins no sooner than it speaks GIOP.
+        (None, None) => {
+            leave_undecided(fd, no_address, &peer);
+            Ok(false)
+        }
+    }
+}
+
+fn call_out(server: &Server, fd: RawFd, local: SocketAddr, peer: &Address, target: Target) -> Outcome {
+    let mut is_tried = false;
+    let try_really = || {
+        is_tried = true;
+        connect_really(fd, peer).map_or_else(|error| error.raw_os_error().unwrap_or(libc::EIO), |()| 0)
     };
-    let entry = Entry::new(Role::Undecided { peer }, local, Options::default());
+    let cause = moment::cause();
+    match guard::linger(|| server.connecting(target.clone(), cause, try_really)) {
+        Connecting::Carried => take_over(fd, local, peer, server.call_out(target, None)?),
+        Connecting::Fails(errno) => Err(std::io::Error::from_raw_os_error(errno).into()),
+        Connecting::Own | Connecting::Try => {
+            leave_undecided(fd, local, peer);
+            Ok(is_tried)
+        }
+    }
+}
+
+/// Waits for the outcome, even on a socket that does not block.
+fn connect_really(fd: RawFd, peer: &Address) -> std::io::Result<()> {
+    with_socket(fd, |socket| match socket.connect(&peer.for_kernel()?) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EINPROGRESS | libc::EINTR)) => loop {
+            // SAFETY: the list has one entry.
+            match unsafe { real::poll(&mut libc::pollfd { fd, events: libc::POLLOUT, revents: 0 }, 1, CONNECT_MS) } {
+                0 => return Err(std::io::Error::from_raw_os_error(libc::ETIMEDOUT)),
+                -1 if real::errno() == libc::EINTR => {}
+                _ => return socket.take_error()?.map_or(Ok(()), Err),
+            }
+        },
+        outcome => outcome,
+    })
+}
+
+fn leave_undecided(fd: RawFd, local: SocketAddr, peer: &Address) {
+    table::claim(fd, &Entry::new(Role::Undecided { peer: peer.clone() }, local, Options::default()));
+}
+
+fn take_over(fd: RawFd, local: SocketAddr, peer: &Address, (socket, end): (Socket, OwnedFd)) -> Outcome {
+    let entry = Entry::new(Role::Undecided { peer: peer.clone() }, local, Options::default());
     table::claim(fd, &entry);
     become_stream(&entry, socket, &end, peer).map(|()| true).inspect_err(|_| table::disclaim(&entry))
 }
 
-fn become_stream(entry: &Arc<Entry>, socket: Socket, end: &OwnedFd, peer: SocketAddr) -> Result<(), Error> {
-    replace(entry, end, Role::Stream { socket, peer, is_served: false })
+fn become_stream(entry: &Arc<Entry>, socket: Socket, end: &OwnedFd, peer: &Address) -> Result<(), Error> {
+    replace(entry, end, Role::Stream { socket, peer: peer.clone(), is_served: false })
 }
 
 /// Leaves a replica's own connection to the program, if it is still undecided.
 pub fn let_go(entry: &Arc<Entry>) {
-    let Role::Undecided { peer } = entry.role else { return };
+    let Role::Undecided { peer } = &entry.role else { return };
+    let (fds, is_own) = (table::duplicates(entry), matches!(peer, Address::Unix(name) if unix::is_own(name)));
     table::disclaim(entry);
-    if let Some((_, server)) = process::server() {
-        trace::note("socket", peer);
-        server.announce(format!("the connection to {peer} is not GIOP, so each replica uses it for itself"));
+    fds.iter().for_each(|fd| table::set_kind(*fd, if is_own { Kind::Private } else { Kind::Outside }));
+    if matches!(peer, Address::Tcp(_)) && process::server().is_some() {
+        trace::note("socket", peer.target());
     }
 }
 
 /// The first bytes on a replica's own connection show what it is. If they are GIOP, the call is MEAD's to make.
 pub fn decide(fd: RawFd, entry: &Arc<Entry>, first_bytes: &[u8]) -> Result<(), Error> {
-    let Role::Undecided { peer } = entry.role else { return Ok(()) };
+    let Role::Undecided { peer } = &entry.role else { return Ok(()) };
     let is_giop = first_bytes.starts_with(b"GIOP") || b"GIOP".starts_with(first_bytes);
-    let Some((_, server)) = process::server().filter(|_| is_giop && !entry.is_inherited()) else {
+    let own = setup::get().and_then(|setup| Some((setup, process::own_service(setup)?)));
+    let Some((setup, service)) = own.filter(|_| is_giop && !entry.is_inherited()) else {
         let_go(entry);
+        if table::kind(fd) == Kind::Outside {
+            effects::wrote_inside(fd);
+        }
         return Ok(());
     };
-    let (socket, end) = server.call_out(canonical(peer), false)?;
     let old = with_socket(fd, |socket| socket.try_clone())?;
+    let (socket, end) = process::join(setup, service)?.call_out(peer.target(), Some(old.try_clone()?))?;
     become_stream(entry, socket, &end, peer)?;
     // A thread that is blocked on the old socket wakes, and turns to the new one.
     let _ = old.shutdown(std::net::Shutdown::Both);

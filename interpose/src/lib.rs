@@ -3,7 +3,9 @@
 //! `hooks` holds the exported libc symbols. Each converts its arguments and calls the modules beside it, which
 //! answer "done", "failed" or "not mine".
 
+mod address;
 mod capture;
+mod effects;
 mod guard;
 mod hooks;
 mod listeners;
@@ -18,6 +20,7 @@ mod stream;
 mod swap;
 mod table;
 mod trace;
+mod unix;
 
 #[global_allocator]
 static HEAP: runtime::Heap = runtime::Heap;

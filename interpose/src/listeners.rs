@@ -1,24 +1,18 @@
 //! Deciding which listeners are a service's, and capturing them.
 
+use crate::address::Address;
 use crate::capture::{Outcome, is_tcp, is_tcp_for, local_address, replace, with_socket};
 use crate::options::{self, Options};
+use crate::process::has_listened;
 use crate::setup::{self, Setup};
 use crate::table::{self, Entry, Role};
-use crate::{process, real, stream, swap, trace};
+use crate::{process, real, stream, swap, trace, unix};
 use runtime::{Error, Server};
 use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-/// This process, or the one that it was forked from, has listened for a service.
-static HAS_LISTENED: AtomicBool = AtomicBool::new(false);
-
-pub fn has_listened() -> bool {
-    HAS_LISTENED.load(Relaxed)
-}
 
 /// The address as a socket of `model`'s family would show it.
 fn in_family(address: SocketAddr, model: SocketAddr) -> SocketAddr {
@@ -99,6 +93,7 @@ pub fn bind(fd: RawFd, asked: SocketAddr) -> Outcome {
     let only_v6 = asked.is_ipv6() && options::is_set(fd, libc::IPPROTO_IPV6, libc::IPV6_V6ONLY);
     Server::check_port(setup.place(service)?, local, only_v6)?;
     process::join(setup, service)?;
+    unix::adopt_early()?;
     table::claim(fd, &Entry::new(Role::Bound { service, asked, only_v6 }, local, Options::default()));
     Ok(true)
 }
@@ -161,7 +156,7 @@ fn listen_for(
 ) -> Result<(), Error> {
     let (number, end) = process::join(setup, service)?.listen(entry.local, only_v6)?;
     replace(entry, &end, Role::Listener { service, asked, number, only_v6 })?;
-    if !HAS_LISTENED.swap(true, Relaxed) && setup.declared.is_some() {
+    if process::note_listening() && setup.declared.is_some() {
         // SAFETY: this only shortens the list, so at worst another thread's `getenv` looks at an entry twice.
         // Programs that the server starts from now on are no replicas.
         unsafe { libc::unsetenv(c"MEAD_SERVICE".as_ptr()) };
@@ -192,8 +187,11 @@ pub fn accept(listener: &Entry, flags: libc::c_int) -> Option<(RawFd, SocketAddr
     let Role::Listener { number, .. } = listener.role else { return None };
     let runtime::Accepted { socket, fd, peer, local } = process::server()?.1.accept(number)?;
     let (peer, local) = (in_family(peer, listener.local), in_family(local, listener.local));
-    let entry =
-        Entry::new(Role::Stream { socket, peer, is_served: true }, local, listener.options.inherit(fd.as_raw_fd()));
+    let entry = Entry::new(
+        Role::Stream { socket, peer: Address::Tcp(peer), is_served: true },
+        local,
+        listener.options.inherit(fd.as_raw_fd()),
+    );
     let fd = fd.into_raw_fd();
     // SAFETY: these calls take integers.
     unsafe {

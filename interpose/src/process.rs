@@ -1,7 +1,8 @@
 //! What this process is to MEAD: a replica of one service, a client of others, and whose identity it shows.
 
+use crate::effects::{self, Effects};
 use crate::setup::Setup;
-use crate::{guard, moment, real, slot, table};
+use crate::{guard, moment, real, slot, table, unix};
 use libc::{c_int, c_void, pid_t};
 use runtime::{Client, Error, Identity, Server};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::*};
@@ -14,6 +15,8 @@ pub struct Life {
     joining: Mutex<()>,
     clients: Mutex<Vec<(usize, &'static Client)>>,
     identity: OnceLock<Identity>,
+    effects: OnceLock<Effects>,
+    pub unix: unix::Names,
 }
 
 static LIFE: AtomicPtr<Life> = AtomicPtr::new(std::ptr::null_mut());
@@ -24,6 +27,8 @@ static SHARED_PID: AtomicI32 = AtomicI32::new(0);
 static REAL_PID: AtomicI32 = AtomicI32::new(0);
 /// This process was forked from a replica that was still starting, and may go on in its place.
 static IS_HEIR: AtomicBool = AtomicBool::new(false);
+/// This process, or the one that it was forked from, has listened for a service.
+static HAS_LISTENED: AtomicBool = AtomicBool::new(false);
 
 fn current() -> Option<&'static Life> {
     // SAFETY: the pointer is null or from a box that is never freed.
@@ -67,6 +72,67 @@ pub fn server() -> Option<&'static (usize, Server)> {
     current()?.server.get()
 }
 
+pub fn has_listened() -> bool {
+    HAS_LISTENED.load(Relaxed)
+}
+
+/// True the first time.
+pub fn note_listening() -> bool {
+    !HAS_LISTENED.swap(true, Relaxed)
+}
+
+/// The service that this process is a replica of, or is to become one of. A child that a running replica has forked is
+/// a program like any other.
+pub fn own_service(setup: &Setup) -> Option<usize> {
+    server().map(|(own, _)| *own).or(setup.declared.filter(|_| !has_listened() || is_heir()))
+}
+
+/// `None` until the process is known to be a replica.
+#[inline]
+pub fn effects() -> Option<&'static Effects> {
+    current()?.effects.get()
+}
+
+fn watch_effects() -> Result<&'static Effects, Error> {
+    if let Some(effects) = effects() {
+        return Ok(effects);
+    }
+    let effects = Effects::new()?;
+    effects::mark_inherited();
+    Ok(life().effects.get_or_init(|| effects))
+}
+
+/// The program is about to handle this signal. Safe in a signal handler.
+pub fn note_signal(signal: c_int) {
+    if let Some((_, server)) = server().filter(|_| is_owner()) {
+        let errno = real::errno();
+        server.shared().note_signal(signal);
+        real::fail::<()>(errno);
+    }
+}
+
+/// The process ends without its exit handlers. Safe in a signal handler.
+pub fn before_sudden_exit() {
+    if let Some((_, server)) = server().filter(|_| is_owner() && !moment::is_in_request()) {
+        guard::inside(|| server.shared().note_exit());
+    }
+}
+
+/// Says so if the process has given up the right to use MEAD's files, by the call with this name.
+pub fn check_rights(call: &str) {
+    let Some(setup) = crate::setup::get().filter(|_| is_owner()) else { return };
+    let Some(place) = own_service(setup).and_then(|service| setup.place(service).ok()) else { return };
+    if let Some(folder) = place.unusable_folder() {
+        let text = format!(
+            "after {call}(), the server cannot use {}, so it cannot be a replica; start it as the user that it changes \
+             to, and without a chroot",
+            folder.display()
+        );
+        log::error!("{}: {text}", place.service.name);
+        server().inspect(|(_, server)| server.announce(text));
+    }
+}
+
 pub fn identity() -> Option<&'static Identity> {
     current()?.identity.get()
 }
@@ -96,6 +162,7 @@ fn assume(identity: Option<Identity>) {
 /// Takes on the service's identity without joining it: this may be only a script that starts the server.
 pub fn declare(setup: &Setup, service: usize) -> Result<(), Error> {
     let place = setup.place(service)?;
+    watch_effects()?;
     match place.spans_hosts() {
         _ if !place.service.shared_identity => assume(None),
         false => assume(Some(place.propose_identity()?)),
@@ -124,6 +191,7 @@ pub fn join(setup: &Setup, service: usize) -> Result<&'static Server, Error> {
     let (_, server) = life.server.get_or_init(|| (service, server));
     assume(Some(identity).filter(|_| place.service.shared_identity));
     watch_crashes();
+    watch_effects()?.pass_to(server)?;
     Ok(server)
 }
 
@@ -154,11 +222,11 @@ pub fn watch_life() {
 extern "C" fn in_child() {
     slot::after_fork();
     OWNER.store(real_pid(), Relaxed);
-    if server().is_some_and(|(_, server)| !server.has_started()) {
+    if server().is_some_and(|(_, server)| !server.shared().has_started()) {
         IS_HEIR.store(true, Relaxed);
     }
     LIFE.store(std::ptr::null_mut(), Release);
-    moment::release();
+    moment::after_fork();
     // Held open here, they would keep the parent's locks and connections alive after its death.
     for fd in group::descriptor::all_kept() {
         group::descriptor::mark(fd, false);
@@ -177,7 +245,7 @@ extern "C" fn before_exit(_: c_int, _: *mut c_void) {
         let clients = life.clients.try_lock().map(|clients| clients.clone()).unwrap_or_default();
         clients.iter().for_each(|(_, client)| client.finish());
         if let Some((_, server)) = life.server.get() {
-            server.finish();
+            server.finish(moment::is_in_request());
         }
     };
     guard::inside(|| guard::linger(finish));

@@ -58,7 +58,7 @@ pub trait Failure {
 macro_rules! failure {
     ($($type:ty = $value:expr),*) => { $(impl Failure for $type { const FAILED: Self = $value; })* };
 }
-failure!(c_int = -1, c_long = -1, ssize_t = -1, c_uint = 0, size_t = 0, () = (), *mut FILE = null_mut(), *mut DIR = null_mut());
+failure!(c_int = -1, c_long = -1, ssize_t = -1, c_uint = 0, size_t = 0, () = (), *mut FILE = null_mut(), *mut DIR = null_mut(), *mut c_char = null_mut(), *mut c_void = libc::MAP_FAILED);
 
 pub fn errno() -> c_int {
     // SAFETY: libc gives each thread a valid location.
@@ -181,6 +181,7 @@ real! {
     fn usleep(micros: c_uint) -> c_int;
     fn sleep(seconds: c_uint) -> c_uint;
     fn timerfd_settime(fd: c_int, flags: c_int, new: *const itimerspec, old: *mut itimerspec) -> c_int;
+    fn timer_settime(timer: libc::timer_t, flags: c_int, new: *const itimerspec, old: *mut itimerspec) -> c_int;
     fn time(time: *mut time_t) -> time_t;
     fn timespec_get(time: *mut timespec, base: c_int) -> c_int;
 

@@ -91,6 +91,7 @@ unsafe extern "C-unwind" fn stand_in(signal: c_int, info: *mut siginfo_t, contex
         if guard::defers(signal) {
             return put_off(signal, info, context.cast());
         }
+        process::note_signal(signal);
         let handler = std::mem::transmute::<sighandler_t, Handler>(Installed::of(signal).handler);
         guard::with_forwarding(false, || handler(signal, info, context));
     }

@@ -2,7 +2,7 @@
 
 use crate::guard::{inside, is_forwarding, with_forwarding};
 use crate::table::{self, Entry, Role};
-use crate::{capture, moment, real, signals};
+use crate::{capture, effects, moment, process, real, signals};
 use libc::{c_int, ssize_t};
 use runtime::{Reading, Received, Ticket};
 use std::cell::Cell;
@@ -40,6 +40,9 @@ pub fn go_unseen(fd: RawFd) {
     if table::kind(fd) == table::Kind::Socket {
         inside(|| table::get(fd).inspect(capture::let_go));
         go_plain(fd);
+    }
+    if table::kind(fd) == table::Kind::Outside && fd > libc::STDERR_FILENO {
+        effects::handed_to_stdio(fd);
     }
 }
 
@@ -92,10 +95,14 @@ pub fn send(
         }
         let is_ordinary = flags & !(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_MORE | libc::MSG_EOR) == 0;
         let is_taken = entry.socket()?.send(if is_ordinary && is_whole { parts } else { &[] }, moment::cause());
-        if matches!(entry.role, Role::Stream { is_served: true, .. })
-            && matches!(**first, [b'G', b'I', b'O', b'P', _, _, _, 1 | 4, ..])
-        {
-            moment::note_reply();
+        match (&entry.role, &**first) {
+            (Role::Stream { is_served: true, .. }, [b'G', b'I', b'O', b'P', _, _, _, 1 | 4, ..]) => {
+                moment::note_reply()
+            }
+            (Role::Stream { is_served: false, .. }, _) | (_, [b'G', b'I', b'O', b'P', _, _, _, 0, ..]) => {
+                moment::note_call()
+            }
+            _ => {}
         }
         ATTENDED.set(Some(fd));
         Some(Ok((!is_taken).then_some(entry)))
@@ -143,10 +150,14 @@ pub unsafe fn receive(fd: RawFd, room: *mut [u8], flags: c_int, plain: impl Fn()
             Some(received)
         });
         let Some(known) = &entry else { return plain() };
-        if matches!(known.role, Role::Stream { is_served: true, .. }) {
+        let (attempt, is_served) = (attempt.flatten(), matches!(known.role, Role::Stream { is_served: true, .. }));
+        if is_served {
             moment::release_if_replied();
+            if !matches!(attempt, Some(Received::Bytes(..))) && known.options.is_patient(fd) {
+                moment::awaits_requests();
+            }
         }
-        match (attempt.flatten(), known.socket()) {
+        match (attempt, known.socket()) {
             (Some(Received::Bytes(count, moment)), _) => {
                 moment.into_iter().for_each(moment::hold);
                 return count as ssize_t;
@@ -164,12 +175,35 @@ pub unsafe fn receive(fd: RawFd, room: *mut [u8], flags: c_int, plain: impl Fn()
             (_, Some(_)) if !table::has(fd, known) => return real::fail(libc::EBADF),
             _ => {
                 let count = with_forwarding(true, &plain);
+                if count < 0 && real::errno() == libc::EAGAIN && flags & libc::MSG_DONTWAIT == 0 && !is_served {
+                    note_time_out(fd);
+                }
                 if inside(|| after_plain_read(fd, known, count, flags)) != Some(false) {
                     return count;
                 }
                 entry = None;
             }
         }
+    }
+}
+
+/// A read that blocks and finds nothing has met its socket's time-out.
+fn note_time_out(fd: RawFd) {
+    // SAFETY: `F_GETFL` takes no argument.
+    if moment::is_held() && unsafe { real::fcntl(fd, libc::F_GETFL, 0) } & libc::O_NONBLOCK == 0 {
+        moment::timed_out();
+    }
+}
+
+/// The program is about to close a connection through which requests come.
+pub fn before_close(fd: RawFd) {
+    if let Some((cause, (_, server))) = moment::request().zip(process::server()).filter(|_| process::is_owner()) {
+        inside(|| {
+            table::get(fd)
+                .filter(|entry| table::duplicates(entry).len() == 1)?
+                .socket()
+                .map(|it| server.closing(it, cause))
+        });
     }
 }
 

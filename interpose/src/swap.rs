@@ -22,11 +22,20 @@ pub fn watched_by(epoll: RawFd) -> Vec<(RawFd, epoll_event)> {
         .collect()
 }
 
+fn epolls() -> impl Iterator<Item = RawFd> {
+    table::known(0..=RawFd::MAX).filter(|epoll| table::kind(*epoll) == Kind::Epoll)
+}
+
+/// If requests come through `fd`, they come through the epoll descriptors that watch it too.
+pub fn mark_watchers(fd: RawFd) {
+    let watches = |epoll: &RawFd| table::is_served(fd) && watched_by(*epoll).iter().any(|(watched, _)| *watched == fd);
+    epolls().filter(watches).for_each(table::mark_served);
+}
+
 /// Keeps the descriptor's flags and its epoll registrations, which belong to the old socket.
 pub fn swap(fd: RawFd, new: &OwnedFd) -> io::Result<()> {
-    let epolls = table::known(0..=RawFd::MAX).filter(|epoll| table::kind(*epoll) == Kind::Epoll);
     let registration = |epoll| Some((epoll, watched_by(epoll).into_iter().find(|(watched, _)| *watched == fd)?.1));
-    let mut registrations: Vec<_> = epolls.filter_map(registration).collect();
+    let mut registrations: Vec<_> = epolls().filter_map(registration).collect();
     // SAFETY: these calls take integers, and events that live as long as the call. The program owns `fd`, and
     // still does afterwards.
     unsafe {

@@ -1,5 +1,6 @@
 //! The descriptors that MEAD knows about. For all others, a hook costs one load from `KINDS`.
 
+use crate::address::Address;
 use crate::options::Options;
 use crate::process::{self, Life};
 use crate::slot::Slot;
@@ -21,6 +22,14 @@ pub enum Kind {
     Epoll,
     /// It has a duplicate, which must be captured along with it.
     Duplicated,
+    /// What is written to it may be an effect.
+    Outside,
+    /// A connection to one of the program's other listeners.
+    Accepted,
+    /// Signals are read from it.
+    Signals,
+    /// A temporary file, or a connection within the process.
+    Private,
 }
 
 pub enum Role {
@@ -38,12 +47,12 @@ pub enum Role {
     },
     Stream {
         socket: Socket,
-        peer: SocketAddr,
+        peer: Address,
         is_served: bool,
     },
     /// A replica's real connection, until its first bytes show whether it carries GIOP.
     Undecided {
-        peer: SocketAddr,
+        peer: Address,
     },
 }
 
@@ -72,11 +81,19 @@ impl Entry {
         }
     }
 
+    /// Whether it stands for a TCP socket, which `local` and `options` describe.
+    pub fn is_tcp(&self) -> bool {
+        !matches!(self.role, Role::Stream { peer: Address::Unix(_), .. } | Role::Undecided { peer: Address::Unix(_) })
+    }
+
     /// Whether the program's descriptor is one end of a socket pair.
     pub fn is_swapped(&self) -> bool {
         matches!(self.role, Role::Listener { .. } | Role::Stream { .. })
     }
 }
+
+/// Beside a kind: requests come through this descriptor, or through one that this epoll descriptor watches.
+const SERVED: u8 = 1 << 7;
 
 static KINDS: [AtomicU8; LIMIT] = [const { AtomicU8::new(0) }; LIMIT];
 /// No descriptor from here on has ever had a kind.
@@ -85,12 +102,40 @@ static ENTRIES: [Slot<Entry>; LIMIT] = [const { Slot::empty() }; LIMIT];
 
 #[inline]
 pub fn kind(fd: RawFd) -> Kind {
-    match KINDS.get(fd as usize).map_or(0, |kind| kind.load(Relaxed)) {
+    match KINDS.get(fd as usize).map_or(0, |kind| kind.load(Relaxed) & !SERVED) {
         0 => Kind::Other,
         1 => Kind::Socket,
         2 => Kind::Random,
         3 => Kind::Epoll,
-        _ => Kind::Duplicated,
+        4 => Kind::Duplicated,
+        5 => Kind::Outside,
+        6 => Kind::Accepted,
+        7 => Kind::Signals,
+        _ => Kind::Private,
+    }
+}
+
+#[inline]
+pub fn is_served(fd: RawFd) -> bool {
+    KINDS.get(fd as usize).is_some_and(|kind| kind.load(Relaxed) & SERVED != 0)
+}
+
+pub fn mark_served(fd: RawFd) {
+    if let Some(kind) = KINDS.get(fd as usize) {
+        kind.fetch_or(SERVED, Relaxed);
+    }
+}
+
+/// No descriptor from here on has a kind.
+#[inline]
+pub fn end() -> RawFd {
+    END.load(Relaxed) as RawFd
+}
+
+/// Does nothing unless its kind is `from`.
+pub fn change_kind(fd: RawFd, from: Kind, to: Kind) {
+    if KINDS.get(fd as usize).is_some_and(|it| it.compare_exchange(from as u8, to as u8, Relaxed, Relaxed).is_ok()) {
+        END.fetch_max(fd as usize + 1, Relaxed);
     }
 }
 
@@ -116,8 +161,12 @@ pub fn has(fd: RawFd, entry: &Arc<Entry>) -> bool {
 }
 
 pub fn insert(fd: RawFd, entry: Arc<Entry>) {
+    let is_served = matches!(entry.role, Role::Listener { .. } | Role::Stream { is_served: true, .. });
     let replaced = ENTRIES.get(fd as usize).and_then(|slot| slot.replace(Some(entry)));
     set_kind(fd, Kind::Socket);
+    if is_served {
+        mark_served(fd);
+    }
     retire(replaced);
 }
 

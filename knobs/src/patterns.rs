@@ -37,6 +37,12 @@ impl Patterns {
         self.0.iter().any(|glob| glob_matches(glob.as_bytes(), op))
     }
 
+    /// The same for a name that may be a path, which a relative glob matches by its end.
+    pub fn matches_path(&self, name: &str) -> bool {
+        let ends = name.match_indices('/').map(|(slash, _)| &name[slash + 1..]).filter(|_| name.starts_with('/'));
+        std::iter::once(name).chain(ends).any(|end| self.matches(end.as_bytes()))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

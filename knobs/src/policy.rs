@@ -43,6 +43,9 @@ pub struct Policy {
     pub rules: Vec<Rule>,
     /// How long the knobs must want a change before it is made.
     pub hold: Duration,
+    /// Files, addresses, programs and outgoing operations that every replica and every replay may repeat.
+    #[serde(skip_serializing_if = "Patterns::is_empty")]
+    pub repeatable: Patterns,
 }
 
 impl Default for Policy {
@@ -63,6 +66,7 @@ impl Default for Policy {
             fallbacks: Vec::new(),
             rules: Vec::new(),
             hold: Duration::from_secs(2),
+            repeatable: Patterns::default(),
         }
     }
 }

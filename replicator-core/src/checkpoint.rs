@@ -2,7 +2,7 @@
 
 use crate::ids::{Index, Tip};
 use crate::ledger::Ledger;
-use crate::replica::Replies;
+use crate::replica::{Peers, Replies};
 use crate::wire::{self, CHECKPOINT, Packet, WireError};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,11 @@ pub struct Checkpoint {
     pub base: Option<Index>,
     pub ledger: Ledger,
     pub replies: Replies,
+    /// The latest time that a request has seen on its clock.
+    #[serde(default)]
+    pub latest_time: u64,
+    #[serde(default)]
+    pub peers: Peers,
     /// The hashes of the last entries up to `tip`, for elections between hosts.
     pub recent: Vec<u64>,
     /// What `get_state` or `get_update` returned. It follows the metadata as raw bytes.

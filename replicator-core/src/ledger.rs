@@ -1,7 +1,8 @@
 //! What the log says so far, apart from the server's own state. It is a pure fold over the entries.
 
 use crate::ids::{CallId, Cause, ConnId, Identity, Token};
-use crate::wire::{Entry, Logged, OutKey, Seen, Target};
+use crate::inquiry::Inquiries;
+use crate::wire::{Entry, Logged, OutKey, Outcome, REVISION, Refusal, Seen, Target};
 use bytes::Bytes;
 use giop::Kind;
 use knobs::{Overrides, Policy, Setting, StateSource};
@@ -46,15 +47,23 @@ pub struct Ledger {
     /// The latest requests that were unanswered when their connection closed.
     pub abandoned: VecDeque<CallId>,
     pub requests: u64,
-    /// The time of the last request. It never goes back, whatever the callers' clocks do.
+    /// The time of the last request. It goes back only if the service's own clock is set back.
     pub clock: u64,
     pub full: bool,
     pub set_aside: VecDeque<(CallId, String)>,
     /// A new replica needs these even after a checkpoint has replaced the log.
     pub start_up: BTreeMap<OutKey, Bytes>,
-    /// Addresses known to speak GIOP, so that a replay need not connect to them.
-    pub targets: BTreeSet<SocketAddr>,
+    /// The first addresses that were seen to speak GIOP. Those of start-up are among them, whose calls a checkpoint
+    /// takes out of the log.
+    targets: BTreeSet<SocketAddr>,
+    unix_targets: BTreeSet<Bytes>,
     pub drained: BTreeSet<String>,
+    revision: u8,
+    pub inquiries: Inquiries,
+    /// Requests that no replica executes, with what their callers are told. The entries that put them here come after
+    /// them, so whoever starts from a checkpoint finds in the log all that concern it.
+    #[serde(skip)]
+    pub skipped: BTreeMap<CallId, Outcome>,
 }
 
 impl Ledger {
@@ -102,19 +111,38 @@ impl Ledger {
             Entry::Full(full) => self.full = *full,
             Entry::SetAside { id, operation, .. } => {
                 push_bounded(&mut self.set_aside, (*id, operation.clone()), MAX_SET_ASIDE);
+                self.skipped.insert(*id, Outcome::Refused(Refusal::SetAside));
             }
             Entry::Claim { target: Target::Plain(address), .. } if self.targets.len() < MAX_TARGETS => {
                 self.targets.insert(*address);
             }
+            Entry::Claim { target: Target::Unix(path), .. } if self.unix_targets.len() < MAX_TARGETS => {
+                self.unix_targets.insert(path.clone());
+            }
             Entry::Claim { .. } => {}
-            Entry::Answer { key, reply } => {
-                let outlives_log = key.cause == Cause::StartUp && self.policy.state != StateSource::Replay;
-                if outlives_log && self.start_up.len() < MAX_START_UP_CALLS {
+            Entry::Answer { key, reply, .. } => {
+                let has_room = match self.policy.state {
+                    StateSource::Replay => false,
+                    StateSource::Checkpointable => true,
+                    // A program that only makes calls is in its start-up for ever.
+                    StateSource::None => self.start_up.len() < MAX_START_UP_CALLS,
+                };
+                if key.cause == Cause::StartUp && has_room {
                     self.start_up.entry(key.clone()).or_insert_with(|| reply.clone());
                 }
             }
             Entry::Drain { host, drained: true } => drop(self.drained.insert(host.clone())),
             Entry::Drain { host, drained: false } => drop(self.drained.remove(host)),
+            Entry::Revision(revision) => self.revision = *revision,
+            Entry::ClockSetBack(time) => self.clock = *time,
+            Entry::Finding(finding) => self.inquiries.take(finding),
+            Entry::Fatal { id, index, reply, .. } => {
+                self.inquiries.close(*index);
+                self.skipped.insert(*id, reply.clone().map_or(Outcome::Dropped, Outcome::Answer));
+            }
+            Entry::Rejected(calls) => {
+                self.skipped.extend(calls.iter().map(|id| (*id, Outcome::Refused(Refusal::SetAside))));
+            }
         }
     }
 
@@ -145,6 +173,19 @@ impl Ledger {
 
     pub fn is_set_aside(&self, id: CallId) -> bool {
         self.set_aside.iter().any(|(aside, _)| *aside == id)
+    }
+
+    /// Whether requests from here on are executed by the present rules, and not by those of the first release.
+    pub fn is_revised(&self) -> bool {
+        self.revision >= REVISION
+    }
+
+    pub fn speaks_giop(&self, target: &Target) -> bool {
+        match target {
+            Target::Plain(address) => self.targets.contains(address),
+            Target::Unix(path) => self.unix_targets.contains(path),
+            Target::Service(_) | Target::Client(_) => true,
+        }
     }
 }
 

@@ -6,8 +6,10 @@
 
 pub mod caller;
 mod checkpoint;
+mod effect;
 mod history;
 mod ids;
+mod inquiry;
 mod ledger;
 mod memory;
 pub mod replica;
@@ -19,6 +21,7 @@ mod store;
 mod tally;
 pub mod wire;
 
+pub use effect::{Effect, EffectKind};
 pub use ids::{CallId, Cause, ConnId, Identity, Index, Member, Now, Tip, Token, View};
 pub use memory::MemoryStore;
 pub use store::{Claim, Store, StoreError, Stored};

@@ -53,6 +53,9 @@ pub struct Report {
     pub notes: Vec<String>,
     /// The operations of requests that crashed the server.
     pub set_aside: Vec<String>,
+    /// What the server does that replication repeats or gets wrong. Any of these breaks the contract.
+    #[serde(default)]
+    pub effects: Vec<String>,
     /// Under `voting`, operations whose replies are compared only by status, length and exception.
     pub compared_by_shape: Vec<String>,
     /// Replicas that were removed of late; their processes may still hang about.
@@ -186,6 +189,7 @@ impl Report {
             measurements: Measurements::default(),
             notes: Vec::new(),
             set_aside: Vec::new(),
+            effects: Vec::new(),
             compared_by_shape: Vec::new(),
             removed: Vec::new(),
             ignored: 0,

@@ -1,8 +1,10 @@
 //! Who serves. Every holder that is in step has the same roster, because it changes only with the stream.
 
+use crate::effect::Effect;
 use crate::ids::{Member, Token};
 use knobs::{Chooser, Contract, Measurement};
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Duty {
@@ -22,8 +24,11 @@ pub struct Seat {
     /// The position in `hosts`.
     pub host: u8,
     pub duty: Duty,
-    /// When the process started, in nanoseconds since the Unix epoch.
+    /// When the process started, in nanoseconds since the Unix epoch by the service's clock.
     pub started: u64,
+    /// How long it has run, until it is first seated and `started` is worked out from that.
+    #[serde(default)]
+    pub age: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -50,6 +55,15 @@ pub struct Outlook {
     pub unlogged: u64,
     /// Replicas that started before this time are to be replaced.
     pub restart_before: u64,
+    /// The service's time at the last beat. No later request has an earlier one.
+    #[serde(default)]
+    pub clock: u64,
+    /// The longest that any request has taken any replica.
+    #[serde(default)]
+    pub longest: Duration,
+    /// With the replica that has reported each.
+    #[serde(default)]
+    pub effects: Vec<(Token, Effect)>,
 }
 
 impl Roster {

@@ -11,6 +11,7 @@ use replicator_core::{Cause, ConnId, Member, Now, Token};
 use rustc_hash::FxHashMap;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 const IDLE: Duration = Duration::from_secs(10);
@@ -28,6 +29,9 @@ pub(crate) struct Callers {
     company: Option<Result<bool, String>>,
     complained: Option<Duration>,
     pub doors: Option<Doors>,
+    pub hub: Weak<Hub<Self>>,
+    /// No further request is taken from any client.
+    pub is_winding_down: bool,
 }
 
 impl Callers {
@@ -41,8 +45,12 @@ impl Callers {
             company: None,
             complained: None,
             doors,
+            hub: Weak::new(),
+            is_winding_down: false,
         };
-        Hub::start(place.open_engine(Seat::Caller)?, callers, &place.service.limits)
+        let running = Hub::start(place.open_engine(Seat::Caller)?, callers, &place.service.limits)?;
+        running.hub.with(|inner| inner.machine.hub = Arc::downgrade(&running.hub));
+        Ok(running)
     }
 
     /// Opens a connection to the service for a channel that has just been added.
@@ -62,6 +70,19 @@ impl Callers {
             self.complained = Some(self.now.steady);
             log::warn!("{}: {text}", self.name);
         }
+    }
+
+    /// Closes the connections that are owed nothing, and says whether that was all. Their ORBs are told that what
+    /// they have sent since has not run.
+    pub fn dismiss_clients(&mut self, io: &mut Io) -> bool {
+        for (key, (conn, _)) in self.conns.extract_if(|_, (conn, _)| !self.caller.is_waiting(*conn)).collect::<Vec<_>>()
+        {
+            self.keys.remove(&conn);
+            self.caller.close(conn);
+            io.deliver(key, Message::close_connection(giop::Version::V1_0).into_bytes(), None);
+            io.close_when_flushed(key);
+        }
+        io.channels.is_empty()
     }
 
     fn detach(&mut self, key: Key) -> Option<(ConnId, SocketAddr)> {
@@ -137,6 +158,12 @@ impl Machine for Callers {
                         io.deliver(*key, bytes, None);
                     }
                 }
+                Action::Close { conn } => {
+                    if let Some(key) = self.keys.get(&conn).copied() {
+                        self.detach(key);
+                        io.close_when_flushed(key);
+                    }
+                }
                 Action::Reset { conn, reason } => {
                     let Some(key) = self.keys.get(&conn).copied() else {
                         log::warn!("{}: the last oneway calls of a closed connection may be lost: {reason}", self.name);
@@ -170,7 +197,7 @@ impl Machine for Callers {
     }
 
     fn takes_more(&self, key: Key) -> bool {
-        self.conns.get(&key).is_some_and(|(conn, _)| !self.caller.is_full(*conn))
+        !self.is_winding_down && self.conns.get(&key).is_some_and(|(conn, _)| !self.caller.is_full(*conn))
     }
 
     fn owes(&self, key: Key) -> bool {

@@ -3,11 +3,12 @@
 use crate::callers::Callers;
 use crate::hub::{FIRST_LISTENER, Io, Running};
 use crate::lock::{Lock, Locks};
-use crate::{Error, Place};
+use crate::{Error, Place, clock, unix};
 use group::descriptor::Kept;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 const BACKLOG: i32 = 4096;
@@ -21,11 +22,13 @@ const KEEPALIVE: Duration = Duration::from_secs(300);
 pub(crate) type Door = (SocketAddr, bool);
 
 pub(crate) struct Doors {
+    place: Arc<Place>,
     locks: Locks,
     /// A replica holds the port only while no gateway runs.
     is_replica: bool,
     pub wanted: Vec<Door>,
     listeners: Vec<Kept<Socket>>,
+    unix: Option<unix::Listeners>,
     max_connections: usize,
     /// Accepting failed for want of descriptors, and rests until the next tick.
     is_resting: bool,
@@ -86,7 +89,8 @@ impl Doors {
         let (locks, max_connections) = (place.locks()?, place.service.limits.max_connections as usize);
         place.claim(&locks)?;
         let (listeners, looked) = Default::default();
-        Ok(Self { locks, is_replica, wanted, listeners, max_connections, is_resting: false, looked })
+        let place = Arc::new(place.clone());
+        Ok(Self { place, locks, is_replica, wanted, listeners, unix: None, max_connections, is_resting: false, looked })
     }
 
     /// Opens those that are not open yet. False if the port is another's to hold.
@@ -112,6 +116,7 @@ impl Doors {
 
     fn close(&mut self, io: &Io) {
         self.listeners.drain(..).for_each(|listener| io.unwatch(&*listener));
+        self.unix = None;
         self.locks.release(Lock::Port);
         self.locks.release(Lock::Gateway);
     }
@@ -126,7 +131,6 @@ impl Callers {
         for _ in 0..64 {
             let Some(doors) = &mut self.doors else { return };
             let Some(socket) = doors.listeners.get((listener - FIRST_LISTENER) as usize) else { return };
-            let most = doors.max_connections;
             let (socket, peer) = match socket.accept() {
                 Ok(accepted) => accepted,
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => return,
@@ -137,22 +141,46 @@ impl Callers {
                 }
             };
             let addresses = peer.as_socket().zip(socket.local_addr().ok().and_then(|local| local.as_socket()));
-            let Some((peer, local)) = addresses else { continue };
-            if io.channels.len() >= most {
-                let _ = socket.set_linger(Some(Duration::ZERO));
-                self.complain(format_args!("refused a connection from {peer}: max_connections ({most}) is reached"));
-                continue;
+            if let Some((peer, local)) = addresses {
+                self.take_client(io, socket, peer, local);
             }
-            match io.add(socket, 0, false) {
-                Ok(key) => self.attach(io, key, peer, local),
-                Err(error) => self.complain(format_args!("cannot take a connection from {peer}: {error}")),
-            }
+        }
+    }
+
+    fn take_client(&mut self, io: &mut Io, socket: Socket, peer: SocketAddr, local: SocketAddr) {
+        let Some(most) = self.doors.as_ref().map(|doors| doors.max_connections).filter(|_| !self.is_winding_down)
+        else {
+            return;
+        };
+        if io.channels.len() >= most {
+            let _ = socket.set_linger(Some(Duration::ZERO));
+            return self
+                .complain(format_args!("refused a connection from {peer}: max_connections ({most}) is reached"));
+        }
+        match io.add(socket, 0, false) {
+            Ok(key) => self.attach(io, key, peer, local),
+            Err(error) => self.complain(format_args!("cannot take a connection from {peer}: {error}")),
+        }
+    }
+
+    /// To the server, a client of one of its Unix sockets comes from the loopback address.
+    fn listen_at_unix_sockets(&mut self) {
+        let Some(doors) = self.doors.as_mut().filter(|doors| doors.is_open() && doors.unix.is_none()) else { return };
+        let (hub, local) =
+            (self.hub.clone(), SocketAddr::from((Ipv4Addr::LOCALHOST, doors.place.service.endpoints[0].port)));
+        let admit = move |socket| {
+            let peer = SocketAddr::new(local.ip(), 1);
+            hub.upgrade().and_then(|hub| hub.drive(|callers, io| callers.take_client(io, socket, peer, local)));
+        };
+        match unix::Listeners::start(&doors.place, admit) {
+            Ok(listeners) => doors.unix = listeners,
+            Err(error) => self.complain(format_args!("cannot listen at the server's Unix sockets: {error}")),
         }
     }
 
     /// Returns how soon to look again, if the doors may have to open or close.
     pub(crate) fn tend_doors(&mut self, io: &mut Io) -> Option<Duration> {
-        let doors = self.doors.as_mut()?;
+        let doors = self.doors.as_mut().filter(|_| !self.is_winding_down)?;
         // With its port closed, a service that has stayed away refuses new clients at once.
         let is_away = self.caller.has_given_up();
         if self.now.since(doors.looked) < LOOK_AGAIN / 2 && is_away != doors.is_open() {
@@ -173,6 +201,7 @@ impl Callers {
         {
             self.complain(format_args!("{error}"));
         }
+        self.listen_at_unix_sockets();
         Some(LOOK_AGAIN)
     }
 }
@@ -192,6 +221,22 @@ impl Gateway {
         }
         doors.iter().try_for_each(|door| check_port(place, *door))?;
         outwait_leavers(|| Self::with(place, Doors::new(place, doors.clone(), false)?))
+    }
+
+    /// Takes no more connections or requests. It keeps its claim to the port, or a replica would open that again.
+    pub fn wind_down(&self) {
+        self.running.hub.drive(|callers, io| {
+            callers.is_winding_down = true;
+            callers.doors.iter_mut().flat_map(|doors| doors.listeners.drain(..)).for_each(|it| io.unwatch(&*it));
+        });
+    }
+
+    /// After `wind_down`: waits up to `patience` for the replies that are owed, and closes the connections.
+    pub fn drain(&self, patience: Duration) {
+        let start = clock::steady();
+        while self.running.hub.drive(Callers::dismiss_clients) == Some(false) && clock::steady() - start < patience {
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 
     pub(crate) fn with(place: &Place, doors: Doors) -> Result<Self, Error> {

@@ -15,18 +15,20 @@ mod operator;
 mod place;
 pub mod status;
 pub mod store;
+mod unix;
 
 pub use callers::Client;
 pub use error::Error;
 pub use events::EventCursor;
 pub use gateway::Gateway;
 pub use heap::Heap;
-pub use holder::{Accepted, Server, Witness, note_crash};
+pub use holder::{Accepted, Server, Shared, Witness, note_crash};
 pub use hub::{Reading, Received, Socket, Ticket};
 pub use operator::command;
 pub use place::{Place, Supervision, find_config};
-pub use replicator_core::replica::Moment;
-pub use replicator_core::{Cause, Identity};
+pub use replicator_core::replica::{Connecting, Moment};
+pub use replicator_core::wire::Target;
+pub use replicator_core::{Cause, Effect, EffectKind, Identity};
 
 /// A replica's exit status when a fresh process will do.
 pub const EXIT_REBUILD: i32 = 75;

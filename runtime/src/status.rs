@@ -63,9 +63,19 @@ impl Place {
     fn stopped(&self, last: Option<Report>) -> Report {
         let down = Report::down(&self.service.name, &self.service.policy);
         let Some(last) = last else { return down };
-        let Report { state, contract_reason, replicas, hosts, removed, .. } = down;
+        let Report { state, contract_reason, replicas, hosts, removed, effects, .. } = down;
         let measurements = Default::default();
-        Report { state, contract: Contract::Broken, contract_reason, replicas, hosts, removed, measurements, ..last }
+        Report {
+            state,
+            contract: Contract::Broken,
+            contract_reason,
+            replicas,
+            hosts,
+            removed,
+            effects,
+            measurements,
+            ..last
+        }
     }
 
     pub fn status(&self) -> Result<Report, Error> {

@@ -19,6 +19,8 @@ use crate::signals::Signals;
 use crate::supervisor::diagnosis;
 
 const REPLICAS: u32 = 2;
+/// Replicas look once a second for writes that no hook sees.
+const TO_NOTICE: Duration = Duration::from_millis(1200);
 const MAX_SHOWN: usize = 20;
 
 /// One question, and what speaks against a good answer.
@@ -55,6 +57,7 @@ pub fn check(config: &Config, name: &str, network: Network, client: &[String]) -
         return Err(Error::Failed(format!("{name} cannot be replicated as it is: {why}{hint}")));
     }
     let exit = run_client(&mut scratch, &signals, client)?;
+    let client_ended = Instant::now();
     let calls = settled_count(&mut scratch, &signals)?;
     if calls == 0 && scratch.failures.is_empty() {
         let (exit, endpoint) = (show_exit(Some(exit)), &live.service.endpoints[0]);
@@ -67,6 +70,7 @@ pub fn check(config: &Config, name: &str, network: Network, client: &[String]) -
         findings.push(checkpoint(&mut scratch, &signals)?);
     }
     findings.extend(surroundings(&scratch));
+    findings.push(effects(&mut scratch, &signals, client_ended)?);
     findings.push(Finding {
         good: "The client succeeded.".to_owned(),
         bad: "The client failed. If it succeeds against a plain server, replication is the cause:",
@@ -166,26 +170,41 @@ fn checkpoint(scratch: &mut Scratch, signals: &Signals) -> Result<Finding> {
     })
 }
 
+/// What would break the contract of the running service.
+fn effects(scratch: &mut Scratch, signals: &Signals, client_ended: Instant) -> Result<Finding> {
+    let mut evidence = BTreeSet::from_iter(scratch.tend(signals)?.effects);
+    while client_ended.elapsed() < TO_NOTICE {
+        evidence.extend(scratch.tend(signals)?.effects);
+    }
+    Ok(Finding {
+        good: "Nothing else was seen that replicas would repeat.".to_owned(),
+        bad: "The status would say that the contract is broken:",
+        evidence,
+    })
+}
+
 /// What the replicas did beyond MEAD's reach.
 fn surroundings(scratch: &Scratch) -> [Finding; 2] {
     let trace = scratch.trace();
     let entries =
         |kind: &'static str| trace.lines().filter_map(move |line| line.strip_prefix(kind)?.strip_prefix('\t'));
+    let is_unlisted = |name: &&str| !scratch.place().service.policy.repeatable.matches_path(name);
     let is_shared = |path: &&str| {
         let is_device = (path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) || path.starts_with("/proc/");
-        !is_device && !scratch.holds(Path::new(path))
+        !is_device && !path.contains("/hsperfdata_") && !scratch.holds(Path::new(path))
     };
     [
         Finding {
             good: "No file was written outside {replica_dir}.".to_owned(),
             bad: "Files were written outside {replica_dir}. All replicas share them, and write again at each replay; \
-                  move them there:",
-            evidence: entries("write").filter(is_shared).map(str::to_owned).collect(),
+                  move them there, or list them under 'repeatable':",
+            evidence: entries("write").filter(is_shared).filter(is_unlisted).map(str::to_owned).collect(),
         },
         Finding {
             good: "No socket other than GIOP was used.".to_owned(),
-            bad: "Sockets that are not GIOP were used. Each replica uses them by itself, and again at each replay:",
-            evidence: entries("socket").map(str::to_owned).collect(),
+            bad: "Sockets that are not GIOP were used. Each replica uses them by itself, and again at each replay; \
+                  list them under 'repeatable' if that does no harm:",
+            evidence: entries("socket").filter(is_unlisted).map(str::to_owned).collect(),
         },
     ]
 }

@@ -13,6 +13,7 @@ use crate::supervisor::{Console, DescriptorLimit, Keeper, Launcher, Narrator, di
 use crate::{output, services};
 
 const RETRY: Duration = Duration::from_millis(500);
+const TO_DRAIN: Duration = Duration::from_secs(2);
 const TO_RETIRE: Duration = Duration::from_secs(2);
 const TO_EXIT: Duration = Duration::from_secs(5);
 
@@ -22,7 +23,7 @@ struct Post {
     narrator: Narrator,
     witness: Option<Witness>,
     witness_began: Instant,
-    _gateway: Gateway,
+    gateway: Gateway,
     _supervision: Supervision,
 }
 
@@ -37,14 +38,7 @@ impl Post {
         let witness = place.spans_hosts().then(|| Witness::start(&place)).transpose()?;
         let mut keeper = Keeper::new(place, launcher.clone(), console.clone());
         keeper.adopt()?;
-        Ok(Self {
-            keeper,
-            narrator,
-            witness,
-            witness_began: Instant::now(),
-            _gateway: gateway,
-            _supervision: supervision,
-        })
+        Ok(Self { keeper, narrator, witness, witness_began: Instant::now(), gateway, _supervision: supervision })
     }
 
     /// Returns whether the service is serving, and how soon to come again.
@@ -109,6 +103,9 @@ fn supervise(posts: &mut [Post], signals: &Signals, console: &Console) {
 
 fn stop(posts: &mut [Post], console: &Console) {
     systemd::notify("STOPPING=1");
+    posts.iter().for_each(|post| post.gateway.wind_down());
+    let deadline = Instant::now() + TO_DRAIN;
+    posts.iter().for_each(|post| post.gateway.drain(deadline.saturating_duration_since(Instant::now())));
     let (began, leaving) = (Instant::now(), posts.iter().filter_map(|post| post.keeper.take_leave()));
     let leaving: Vec<_> = leaving.collect();
     while !leaving.iter().all(JoinHandle::is_finished) && began.elapsed() < TO_RETIRE {

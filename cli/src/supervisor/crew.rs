@@ -13,6 +13,8 @@ use crate::services::{is_ready, now};
 
 /// How long a replica that was retired or removed has to exit by itself.
 const GRACE: Duration = Duration::from_secs(1);
+/// The same for one that has left the service, and may be tidying up.
+const TO_SHUT_DOWN: Duration = Duration::from_secs(10);
 /// A replica that a serving service has not listed for this long has lost its place.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
 
@@ -110,7 +112,9 @@ impl Crew {
         let mut killed = Vec::new();
         for member in self.members.iter_mut().filter(|member| !member.is_killed) {
             member.stopped_since = all_stand_still.then(|| member.stopped_since.unwrap_or_else(Instant::now));
-            let reason = if is_past(member.dismissed, GRACE) {
+            let reason = if is_past(member.dismissed, GRACE)
+                && (member.process.is_stopped() || is_past(member.dismissed, TO_SHUT_DOWN))
+            {
                 "it was removed but did not exit"
             } else if is_past(member.missing_since, FORGOTTEN_AFTER) {
                 "it is no longer part of the service"

@@ -238,7 +238,9 @@ impl Keeper {
         let what = format!("replica {} {exit}", launch.number);
         // The survivors record a loss, but the last replica has none.
         let was_last = launch.has_joined && self.place.status().is_ok_and(|report| report.state == State::Down);
-        let is_event = was_last && !launch.is_dismissed && !self.place.spans_hosts();
+        // One that exits with 0 has left in good order, and said so itself.
+        let has_failed = launch.exit().is_none_or(|status| !status.success());
+        let is_event = was_last && has_failed && !launch.is_dismissed && !self.place.spans_hosts();
         if is_event && let Err(error) = self.place.record_fault(what.clone()) {
             self.console.warn(&self.place.service.name, &format!("cannot record an event: {error}"));
         }
@@ -323,18 +325,16 @@ impl Keeper {
         }
     }
 
-    /// On several hosts, takes this host's replicas out in good order, so that the others see no crash.
+    /// Takes this host's replicas out of the service before they are stopped, so that no stop counts as a crash.
     pub fn take_leave(&self) -> Option<JoinHandle<()>> {
-        let (place, mut report) = (self.place.clone(), self.place.status().ok()?);
-        let is_ours = |pid: u32| self.crew.launches.iter().any(|it| it.replica.is_some_and(|it| it.pid == pid));
-        report.replicas.retain(|it| place.spans_hosts() && it.host == place.host && is_ours(it.pid));
-        let leave = move || {
-            for replica in report.replicas.iter().filter(|_| report.state == State::Serving) {
-                // The last replica of all is refused, and is stopped by signal.
-                let _ = runtime::command(&place, retire(replica, "mead up is stopping"));
-            }
-        };
-        std::thread::Builder::new().spawn(leave).ok()
+        let pids: Vec<_> = self.crew.launches.iter().filter_map(|launch| Some(launch.replica?.pid)).collect();
+        let state = self.place.status().ok()?.state;
+        if pids.is_empty() || matches!(state, State::NoQuorum | State::Down) {
+            return None;
+        }
+        let (place, host) = (self.place.clone(), self.place.host.clone());
+        // If that fails, each leaves when it gets its signal.
+        std::thread::Builder::new().spawn(move || drop(runtime::command(&place, Command::Leave { host, pids }))).ok()
     }
 
     pub fn terminate(&mut self) {

@@ -10,7 +10,8 @@ use std::fmt;
 use hasher::Hasher;
 use walk::{Untyped, Walk};
 
-use crate::{LocateStatus, Message, ReplyStatus, Types, Version};
+use crate::message::REJECTIONS;
+use crate::{Completion, LocateStatus, Message, ReplyStatus, Types, Version};
 
 const PRESENT: u64 = 1 << 63;
 const TYPED: u64 = 1 << 62;
@@ -47,11 +48,24 @@ pub struct Digest(u64);
 impl Digest {
     /// The digest of a `Reply` to `operation`, or of a `LocateReply`.
     pub fn of(reply: &Message, operation: &[u8], types: &Types) -> Self {
+        Self::sampling(reply, operation, types, false)
+    }
+
+    /// As [`Digest::of`], but without IDL it also covers the last bytes of the body, where no padding can be. The two
+    /// kinds cannot be compared with each other.
+    pub fn with_tail(reply: &Message, operation: &[u8], types: &Types) -> Self {
+        Self::sampling(reply, operation, types, true)
+    }
+
+    fn sampling(reply: &Message, operation: &[u8], types: &Types, covers_tail: bool) -> Self {
         let mut values = Hasher::new();
         let typed = hash_typed(reply, operation, types, &mut values).is_ok();
         if !typed {
             values.reset();
             hash_samples(reply, &mut values);
+            if covers_tail && !reply.is_fragmented() {
+                hash_tail(reply, &mut values);
+            }
         }
         Self(PRESENT | if typed { TYPED } else { 0 } | shape(reply) & SHAPE | values.finish() & VALUES)
     }
@@ -72,6 +86,15 @@ impl Digest {
     /// Healthy replicas can fail this if an octet sequence or an encapsulation holds padding of its own.
     pub fn agrees_strictly(self, other: Self) -> bool {
         if self.is_typed() == other.is_typed() { self == other } else { self.agrees(other) }
+    }
+
+    /// Whether it has the shape of an answer for which [`Message::is_rejection`] holds.
+    pub fn is_rejection(self) -> bool {
+        let (request, locate) =
+            (Message::request(Version::V1_2, 0, "", "", None), Message::locate_request(Version::V1_2, 0, ""));
+        let is_shape =
+            |request, name| shape(&Message::exception_for(request, name, Completion::No)) & SHAPE == self.0 & SHAPE;
+        REJECTIONS.into_iter().any(|name| is_shape(&request, name) || is_shape(&locate, name))
     }
 
     /// The form to store, which is never 0.
@@ -138,5 +161,16 @@ fn hash_samples(reply: &Message, values: &mut Hasher) {
     let end = if reply.version() == Version::V1_2 { usize::MAX } else { reply.frame.len() };
     while let Some(bytes) = body.rest_of_fragment().filter(|_| body.position() <= end) {
         values.write_samples(bytes);
+    }
+}
+
+/// A byte can be padding only if an aligned value of two, four or eight bytes fits behind it.
+fn hash_tail(reply: &Message, values: &mut Hasher) {
+    let (bytes, end) = (reply.bytes(), reply.bytes().len());
+    let may_pad = |at: usize| {
+        [2, 4, 8].into_iter().any(|size| !at.is_multiple_of(size) && at.next_multiple_of(size) + size <= end)
+    };
+    for at in (end - reply.body().remaining().min(15)..end).filter(|at| !may_pad(*at)) {
+        values.write(&bytes[at..=at]);
     }
 }

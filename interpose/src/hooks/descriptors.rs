@@ -3,9 +3,13 @@
 use super::hooks;
 use crate::guard::{inside, is_inside, lend};
 use crate::table::{self, Kind};
-use crate::{process, real, setup, stream};
+use crate::{effects, process, real, setup, stream};
 use group::descriptor::{all_kept, is_kept};
 use libc::{FILE, c_int, c_uint, c_ulong, c_void, epoll_event};
+
+unsafe extern "C" {
+    fn __fwriting(file: *mut FILE) -> c_int;
+}
 
 /// A child of `vfork` shares the table but not the descriptors.
 fn change_table(change: impl FnOnce()) {
@@ -27,6 +31,15 @@ fn forget(fd: c_int) {
 #[inline]
 pub fn fresh(fd: c_int) -> c_int {
     forget(fd);
+    fd
+}
+
+/// Gives a new descriptor of a replica's its kind.
+#[inline]
+pub fn mark(fd: c_int, kind: Kind) -> c_int {
+    if fd >= 0 && process::effects().is_some() && !is_inside() && process::is_owner() {
+        table::set_kind(fd, kind);
+    }
     fd
 }
 
@@ -94,14 +107,23 @@ hooks! {
         if is_hidden(fd) {
             return real::fail(libc::EBADF);
         }
+        if table::is_served(fd) {
+            stream::before_close(fd);
+        }
         forget(fd);
         real::close(fd)
     }
 
     fn fclose(file: *mut FILE) -> c_int {
         if !file.is_null() {
-            let errno = real::errno();
-            forget(libc::fileno(file));
+            let (errno, fd) = (real::errno(), libc::fileno(file));
+            if table::is_served(fd) {
+                libc::fflush(file);
+                stream::before_close(fd);
+            } else if table::kind(fd) == Kind::Outside && __fwriting(file) != 0 {
+                effects::wrote(fd, None);
+            }
+            forget(fd);
             real::fail::<()>(errno);
         }
         real::fclose(file)
@@ -160,6 +182,9 @@ hooks! {
         let result = real::epoll_ctl(epoll, operation, fd, event);
         if result == 0 && matches!(table::kind(epoll), Kind::Other | Kind::Duplicated) && !is_inside() {
             table::set_kind(epoll, Kind::Epoll);
+        }
+        if result == 0 && table::is_served(fd) && !is_inside() {
+            table::mark_served(epoll);
         }
         result
     }

@@ -1,9 +1,10 @@
-//! The shared process id, and the calls that must be given the real one.
+//! The process itself: its shared id, the calls that must be given the real one, its rights and its end.
 
 use super::hooks;
-use crate::process::{shown_pid, true_pid};
+use crate::guard::inside;
+use crate::process::{self, shown_pid, true_pid};
 use crate::real;
-use libc::{c_int, c_uint, c_void, pid_t, size_t};
+use libc::{c_char, c_int, c_uint, c_void, pid_t, size_t, uid_t};
 
 hooks! {
     fn getpid() -> pid_t {
@@ -50,5 +51,46 @@ pids! {
     fn sched_setscheduler(pid: pid_t, policy: c_int, parameters: *const c_void): pid;
     fn sched_getparam(pid: pid_t, parameters: *mut c_void): pid;
     fn sched_setparam(pid: pid_t, parameters: *const c_void): pid;
+    fn pidfd_open(pid: pid_t, flags: c_uint): pid;
     fn clock_getcpuclockid(pid: pid_t, clock: *mut c_void): pid;
+}
+
+/// Hooks for functions after which a replica may be unable to use its files.
+macro_rules! rights {
+    ($(fn $name:ident($($arg:ident: $type:ty),*);)*) => {
+        pub mod rights {
+            use super::*;
+            crate::real::real! { $(fn $name($($arg: $type),*) -> c_int;)* fn _exit(status: c_int) -> (); }
+        }
+        hooks! {$(
+            fn $name($($arg: $type),*) -> c_int {
+                let result = rights::$name($($arg),*);
+                if result == 0 {
+                    inside(|| process::check_rights(stringify!($name)));
+                }
+                result
+            }
+        )*}
+    };
+}
+
+rights! {
+    fn setuid(user: uid_t);
+    fn seteuid(user: uid_t);
+    fn setreuid(real: uid_t, effective: uid_t);
+    fn setresuid(real: uid_t, effective: uid_t, saved: uid_t);
+    fn chroot(path: *const c_char);
+}
+
+hooks! {
+    fn _exit(status: c_int) -> () {
+        process::before_sudden_exit();
+        rights::_exit(status);
+        // An allocator may end the process while the real function is being looked up.
+        libc::syscall(libc::SYS_exit_group, status);
+    }
+
+    fn _Exit(status: c_int) -> () {
+        _exit(status)
+    }
 }

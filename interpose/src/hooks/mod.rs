@@ -8,8 +8,12 @@ mod clock;
 mod descriptors;
 mod files;
 mod identity;
+mod outside;
+mod paths;
+mod raw;
 mod signals;
 mod sockets;
+mod temporary;
 mod transfer;
 mod waits;
 
@@ -28,7 +32,16 @@ macro_rules! hooks {
 use hooks;
 
 pub fn resolve_all() {
+    chance::next::resolve_all();
+    clock::next::resolve_all();
     identity::next::resolve_all();
+    identity::rights::resolve_all();
+    outside::next::resolve_all();
+    paths::next::resolve_all();
+    raw::resolve();
+    signals::waits::resolve_all();
+    temporary::next::resolve_all();
+    waits::later::resolve_all();
     signals::next::resolve_all();
     transfer::next::resolve_all();
     waits::next::resolve_all();
@@ -36,7 +49,10 @@ pub fn resolve_all() {
 
 /// Says why a call fails, since `errno` alone cannot, and returns that `errno`.
 pub fn report(error: &runtime::Error) -> libc::c_int {
-    if !matches!(error.errno(), libc::EISCONN | libc::EINVAL) {
+    use libc::{EADDRINUSE, ECONNABORTED, ECONNREFUSED, EHOSTUNREACH, EINVAL, EISCONN, ENETUNREACH, ENOENT, ETIMEDOUT};
+    // The kernel would have said the same, and no more.
+    let usual = [EISCONN, EINVAL, ECONNREFUSED, ECONNABORTED, EHOSTUNREACH, ENETUNREACH, ETIMEDOUT, ENOENT, EADDRINUSE];
+    if !(matches!(error, runtime::Error::System(_)) && usual.contains(&error.errno())) {
         log::error!("{error}");
     }
     error.errno()

@@ -1,9 +1,10 @@
-//! Installing signal handlers.
+//! Installing signal handlers, and taking signals without one.
 
 use super::hooks;
-use crate::real;
 use crate::signals::{Installed, cover};
-use libc::{c_int, sighandler_t};
+use crate::table::{self, Kind};
+use crate::{process, real};
+use libc::{c_int, sighandler_t, siginfo_t, sigset_t, timespec};
 
 hooks! {
     fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int {
@@ -39,3 +40,52 @@ macro_rules! installers {
 }
 
 installers!(signal bsd_signal sysv_signal __sysv_signal sigset);
+
+pub mod waits {
+    use super::*;
+    crate::real::real! {
+        fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int;
+        fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;
+        fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int;
+        fn signalfd(fd: c_int, set: *const sigset_t, flags: c_int) -> c_int;
+    }
+}
+
+fn taken(signal: c_int) -> c_int {
+    process::note_signal(signal);
+    signal
+}
+
+/// For what has been read from a descriptor of the kind `Signals`.
+pub fn note_read(records: &[u8]) {
+    let records = records.as_chunks::<{ size_of::<libc::signalfd_siginfo>() }>().0.iter();
+    records
+        .filter_map(|record| record.first_chunk())
+        .for_each(|number| process::note_signal(c_int::from_ne_bytes(*number)));
+}
+
+hooks! {
+    fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int {
+        let result = waits::sigwait(set, signal);
+        if result == 0 {
+            taken(*signal);
+        }
+        result
+    }
+
+    fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int {
+        taken(waits::sigwaitinfo(set, info))
+    }
+
+    fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int {
+        taken(waits::sigtimedwait(set, info, timeout))
+    }
+
+    fn signalfd(fd: c_int, set: *const sigset_t, flags: c_int) -> c_int {
+        let fd = waits::signalfd(fd, set, flags);
+        if fd >= 0 && process::is_owner() {
+            table::set_kind(super::descriptors::fresh(fd), Kind::Signals);
+        }
+        fd
+    }
+}

@@ -1,33 +1,39 @@
 //! Making connections, and asking about them.
 
-use super::descriptors::{fresh, fresh_pair};
+use super::descriptors::{fresh, fresh_pair, mark};
 use super::{hooks, report};
+use crate::address::{Address, unix_name};
 use crate::capture::{self, Outcome};
 use crate::guard::{inside, with_forwarding};
 use crate::table::{self, Entry, Kind, Role};
-use crate::{listeners, options, process, real, setup, stream};
+use crate::{listeners, moment, options, process, real, setup, stream, unix};
 use libc::{c_int, c_void, sockaddr, socklen_t};
-use socket2::SockAddr;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6};
+use socket2::{SockAddr, SockAddrStorage};
+use std::net::{SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 
-unsafe fn read_address(address: *const sockaddr, length: socklen_t) -> Option<SocketAddr> {
-    if address.is_null() || (length as usize) < size_of::<libc::sockaddr_in>() {
-        return None;
+/// A copy of what the caller has passed.
+pub unsafe fn copy_address(address: *const sockaddr, length: socklen_t) -> Option<SockAddr> {
+    let is_sound = !address.is_null() && (2..=size_of::<libc::sockaddr_storage>()).contains(&(length as usize));
+    // SAFETY: the caller's address has `length` bytes, and the storage has room for them.
+    is_sound.then(|| unsafe {
+        let mut storage = SockAddrStorage::zeroed();
+        (&raw mut storage).cast::<u8>().copy_from_nonoverlapping(address.cast(), length as usize);
+        SockAddr::new(storage, length)
+    })
+}
+
+unsafe fn read_address(address: *const sockaddr, length: socklen_t) -> Option<Address> {
+    // SAFETY: the caller's promise.
+    let address = unsafe { copy_address(address, length) }?;
+    let least = if address.is_ipv6() { size_of::<libc::sockaddr_in6>() } else { size_of::<libc::sockaddr_in>() };
+    match address.as_socket() {
+        Some(SocketAddr::V6(v6)) => Some(SocketAddrV6::new(*v6.ip(), v6.port(), 0, v6.scope_id()).into()),
+        other => other,
     }
-    // SAFETY: the caller's address has `length` bytes, and no more than that is read.
-    unsafe {
-        let v4 = address.cast::<libc::sockaddr_in>().read_unaligned();
-        let port = u16::from_be(v4.sin_port);
-        match c_int::from(v4.sin_family) {
-            libc::AF_INET => Some((Ipv4Addr::from(u32::from_be(v4.sin_addr.s_addr)), port).into()),
-            libc::AF_INET6 if length as usize >= size_of::<libc::sockaddr_in6>() => {
-                let v6 = address.cast::<libc::sockaddr_in6>().read_unaligned();
-                Some(SocketAddrV6::new(v6.sin6_addr.s6_addr.into(), port, 0, v6.sin6_scope_id).into())
-            }
-            _ => None,
-        }
-    }
+    .filter(|_| length as usize >= least)
+    .map(Address::Tcp)
+    .or_else(|| inside(|| unix_name(&address).map(Address::Unix)).flatten())
 }
 
 /// Copies as much as fits. `reported` turns that count into the length that the caller is told.
@@ -52,13 +58,20 @@ unsafe fn write_value(
     0
 }
 
-unsafe fn write_address(address: SocketAddr, to: *mut sockaddr, length: *mut socklen_t) -> c_int {
-    let address = SockAddr::from(address);
+unsafe fn write_address(address: &Address, to: *mut sockaddr, length: *mut socklen_t) -> c_int {
+    let Ok(address) = address.for_kernel() else { return real::fail(libc::EINVAL) };
     // SAFETY: a `SockAddr` has `len` bytes; the rest is the caller's promise.
     unsafe {
         let bytes = std::slice::from_raw_parts(address.as_ptr().cast(), address.len() as usize);
         write_value(bytes, to.cast(), length, |_| bytes.len())
     }
+}
+
+/// The name that the program believes a Unix socket to have, where the kernel knows a private one.
+fn asked_name(fd: c_int) -> Option<Address> {
+    process::effects()?;
+    let name = || unix::asked_name(&unix_name(&capture::with_socket(fd, |socket| socket.local_addr().ok())?)?);
+    inside(|| unix::is_stream(fd).then(name).flatten()).flatten().map(Address::Unix)
 }
 
 fn entry(fd: c_int) -> Option<Arc<Entry>> {
@@ -83,16 +96,18 @@ unsafe fn accepting(
     flags: c_int,
     plain: impl FnOnce() -> c_int,
 ) -> c_int {
-    super::waits::before_waiting(|watched| watched == fd, true);
+    super::waits::before_waiting(|watched| watched == fd, true, table::is_served(fd));
     let Some(listener) = entry(fd).filter(|entry| matches!(entry.role, Role::Listener { .. })) else {
-        return fresh(plain());
+        return mark(fresh(plain()), Kind::Accepted);
     };
     if listener.is_inherited() {
         inside(|| log::error!("a child of a running replica cannot accept its connections; run one process each"));
         return real::fail(libc::EINVAL);
     }
     // SAFETY: the buffer has one byte. This blocks, times out, and is interrupted or cancelled just as `accept` is.
-    match with_forwarding(true, || unsafe { real::recv(fd, [0u8].as_mut_ptr().cast(), 1, 0) }) {
+    let count = with_forwarding(true, || unsafe { real::recv(fd, [0u8].as_mut_ptr().cast(), 1, 0) });
+    moment::awaited_requests(count == 1);
+    match count {
         1 => {}
         // It has been given back to the program.
         0 if !table::has(fd, &listener) => return fresh(plain()),
@@ -104,14 +119,17 @@ unsafe fn accepting(
     };
     if !address.is_null() {
         // SAFETY: the caller's address has `*length` bytes.
-        unsafe { write_address(peer, address, length) };
+        unsafe { write_address(&Address::Tcp(peer), address, length) };
     }
     accepted
 }
 
 hooks! {
     fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
-        fresh(real::socket(domain, kind, protocol))
+        let fd = fresh(real::socket(domain, kind, protocol));
+        // What a stream is for shows when it connects.
+        let is_stream = kind & 0xff == libc::SOCK_STREAM && [libc::AF_INET, libc::AF_INET6, libc::AF_UNIX].contains(&domain);
+        if is_stream { fd } else { mark(fd, Kind::Outside) }
     }
 
     fn socketpair(domain: c_int, kind: c_int, protocol: c_int, fds: *mut [c_int; 2]) -> c_int {
@@ -120,7 +138,11 @@ hooks! {
 
     fn bind(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int {
         let plain = || real::bind(fd, address, length);
-        read_address(address, length).map_or_else(plain, |asked| attempt(|| listeners::bind(fd, asked), plain))
+        match read_address(address, length) {
+            Some(Address::Tcp(asked)) => attempt(|| listeners::bind(fd, asked), plain),
+            Some(Address::Unix(name)) => attempt(|| unix::bind(fd, &name), plain),
+            None => plain(),
+        }
     }
 
     fn listen(fd: c_int, backlog: c_int) -> c_int {
@@ -129,7 +151,7 @@ hooks! {
 
     fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int {
         let plain = || real::connect(fd, address, length);
-        read_address(address, length).map_or_else(plain, |peer| attempt(|| capture::connect(fd, peer), plain))
+        read_address(address, length).map_or_else(plain, |peer| attempt(|| capture::connect(fd, &peer), plain))
     }
 
     fn accept(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
@@ -141,22 +163,23 @@ hooks! {
     }
 
     fn getsockname(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
-        match entry(fd).filter(|entry| !matches!(entry.role, Role::Undecided { .. })) {
-            Some(entry) => write_address(entry.local, address, length),
+        let captured = entry(fd).filter(|entry| entry.is_tcp() && !matches!(entry.role, Role::Undecided { .. }));
+        match captured.map(|entry| Address::Tcp(entry.local)).or_else(|| asked_name(fd)) {
+            Some(name) => write_address(&name, address, length),
             None => real::getsockname(fd, address, length),
         }
     }
 
     fn getpeername(fd: c_int, address: *mut sockaddr, length: *mut socklen_t) -> c_int {
         match entry(fd).as_deref().map(|entry| &entry.role) {
-            Some(Role::Stream { peer, .. }) => write_address(*peer, address, length),
+            Some(Role::Stream { peer, .. }) => write_address(peer, address, length),
             Some(Role::Listener { .. }) => real::fail(libc::ENOTCONN),
             _ => real::getpeername(fd, address, length),
         }
     }
 
     fn getsockopt(fd: c_int, level: c_int, name: c_int, value: *mut c_void, length: *mut socklen_t) -> c_int {
-        let answer = entry(fd).filter(|entry| entry.is_swapped()).and_then(|entry| {
+        let answer = entry(fd).filter(|entry| entry.is_swapped() && entry.is_tcp()).and_then(|entry| {
             let is_listener = matches!(entry.role, Role::Listener { .. });
             inside(|| entry.options.get(entry.local.is_ipv6(), is_listener, (level, name)))?
         });
@@ -179,6 +202,9 @@ hooks! {
     }
 
     fn shutdown(fd: c_int, how: c_int) -> c_int {
+        if table::is_served(fd) && how != libc::SHUT_RD {
+            stream::before_close(fd);
+        }
         stream::go_plain(fd);
         real::shutdown(fd, how)
     }

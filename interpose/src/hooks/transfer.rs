@@ -1,12 +1,14 @@
 //! The `send` and `recv` families.
 
-use super::hooks;
+use super::sockets::copy_address;
+use super::{chance, hooks, signals};
+use crate::moment::Source;
 use crate::table::{self, Kind};
-use crate::{moment, real, stream};
+use crate::{effects, moment, real, stream};
 use libc::{FILE, c_char, c_int, c_uint, c_void, iovec, mmsghdr, msghdr, off_t, size_t, sockaddr, socklen_t, ssize_t};
 use std::io::IoSlice;
 use std::ptr::{null, null_mut, slice_from_raw_parts_mut};
-use std::slice::{from_raw_parts, from_raw_parts_mut};
+use std::slice::from_raw_parts;
 
 const MAX_PARTS: usize = 1024;
 /// Linux moves no more than this in one call.
@@ -15,6 +17,19 @@ const MAX_BYTES: usize = 0x7fff_f000;
 unsafe fn list<'a>(parts: *const iovec, count: usize) -> &'a [iovec] {
     // SAFETY: the caller's list has `count` parts.
     if parts.is_null() || count > MAX_PARTS { &[] } else { unsafe { from_raw_parts(parts, count) } }
+}
+
+/// For a descriptor that is watched but not captured.
+#[cold]
+unsafe fn note_write(fd: c_int, kind: Kind, parts: &[iovec]) {
+    match parts.iter().find(|part| part.iov_len > 0 && !part.iov_base.is_null()) {
+        // SAFETY: the caller's parts are valid.
+        Some(first) if kind == Kind::Accepted => {
+            effects::answered(fd, unsafe { from_raw_parts(first.iov_base.cast(), first.iov_len.min(4)) })
+        }
+        _ if kind == Kind::Outside => effects::wrote(fd, None),
+        _ => {}
+    }
 }
 
 unsafe fn send_parts(
@@ -28,6 +43,13 @@ unsafe fn send_parts(
     unsafe {
         let (parts, is_sound) =
             (list(parts, count), |part: &iovec| !part.iov_base.is_null() && part.iov_len <= MAX_BYTES);
+        match table::kind(fd) {
+            Kind::Socket => {}
+            kind => {
+                note_write(fd, kind, parts);
+                return plain();
+            }
+        }
         if parts.iter().all(is_sound) {
             return stream::send(fd, from_raw_parts(parts.as_ptr().cast(), parts.len()), flags, true, plain);
         }
@@ -67,16 +89,35 @@ fn is_socket(fd: c_int) -> bool {
     table::kind(fd) == Kind::Socket
 }
 
+#[inline]
+fn is_watched(fd: c_int) -> bool {
+    matches!(table::kind(fd), Kind::Socket | Kind::Outside | Kind::Accepted)
+}
+
+/// For a call that may name where its bytes go.
+unsafe fn note_datagram(fd: c_int, to: *const sockaddr, length: socklen_t, parts: &[iovec]) {
+    // SAFETY: the caller's address has `length` bytes, and its parts are valid.
+    unsafe {
+        match (table::kind(fd), copy_address(to, length)) {
+            (Kind::Outside, Some(to)) => effects::wrote(fd, Some(&to)),
+            (kind, _) => note_write(fd, kind, parts),
+        }
+    }
+}
+
 #[inline(never)]
 unsafe fn read_known(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
     // SAFETY: the caller's buffer has `size` bytes.
     unsafe {
         match table::kind(fd) {
             Kind::Socket => receive_parts(fd, &part(buffer, size), 1, 0, || real::read(fd, buffer, size)),
-            Kind::Random
-                if !buffer.is_null() && size <= MAX_BYTES && moment::fill(from_raw_parts_mut(buffer.cast(), size)) =>
-            {
-                size as ssize_t
+            Kind::Random if size <= MAX_BYTES && chance::fill_from(Source::Common, buffer, size) => size as ssize_t,
+            Kind::Signals => {
+                let count = real::read(fd, buffer, size);
+                if count > 0 {
+                    signals::note_read(from_raw_parts(buffer.cast(), count as usize));
+                }
+                count
             }
             _ => real::read(fd, buffer, size),
         }
@@ -99,7 +140,7 @@ unsafe fn check_size(size: size_t, room: size_t) {
 hooks! {
     fn read(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
         match table::kind(fd) {
-            Kind::Socket | Kind::Random => read_known(fd, buffer, size),
+            Kind::Socket | Kind::Random | Kind::Signals => read_known(fd, buffer, size),
             _ => real::read(fd, buffer, size),
         }
     }
@@ -111,7 +152,15 @@ hooks! {
 
     fn readv(fd: c_int, parts: *const iovec, count: c_int) -> ssize_t {
         let plain = || real::readv(fd, parts, count);
-        if is_socket(fd) { receive_parts(fd, parts, count as usize, 0, plain) } else { plain() }
+        match table::kind(fd) {
+            Kind::Socket => receive_parts(fd, parts, count as usize, 0, plain),
+            Kind::Random if moment::is_shown() => {
+                let parts = list(parts, count as usize);
+                let is_filled = parts.iter().all(|part| chance::fill_from(Source::Rare, part.iov_base, part.iov_len));
+                if is_filled { parts.iter().map(|part| part.iov_len as ssize_t).sum() } else { plain() }
+            }
+            _ => plain(),
+        }
     }
 
     fn recv(fd: c_int, buffer: *mut c_void, size: size_t, flags: c_int) -> ssize_t {
@@ -148,29 +197,33 @@ hooks! {
             return plain();
         }
         let count = receive_parts(fd, (*message).msg_iov, (*message).msg_iovlen, flags, plain);
-        if count >= 0 {
+        // Its first bytes may have shown it to be the program's own, which can carry descriptors.
+        if count >= 0 && is_socket(fd) {
             ((*message).msg_namelen, (*message).msg_controllen, (*message).msg_flags) = (0, 0, 0);
         }
         count
     }
 
     fn write(fd: c_int, buffer: *const c_void, size: size_t) -> ssize_t {
-        if is_socket(fd) { write_socket(fd, buffer, size) } else { real::write(fd, buffer, size) }
+        if is_watched(fd) { write_socket(fd, buffer, size) } else { real::write(fd, buffer, size) }
     }
 
     fn writev(fd: c_int, parts: *const iovec, count: c_int) -> ssize_t {
         let plain = || real::writev(fd, parts, count);
-        if is_socket(fd) { send_parts(fd, parts, count as usize, 0, plain) } else { plain() }
+        if is_watched(fd) { send_parts(fd, parts, count as usize, 0, plain) } else { plain() }
     }
 
     fn send(fd: c_int, buffer: *const c_void, size: size_t, flags: c_int) -> ssize_t {
         let plain = || real::send(fd, buffer, size, flags);
-        if is_socket(fd) { send_parts(fd, &part(buffer, size), 1, flags, plain) } else { plain() }
+        if is_watched(fd) { send_parts(fd, &part(buffer, size), 1, flags, plain) } else { plain() }
     }
 
     /// TCP ignores the address, where a socket pair would refuse it.
     fn sendto(fd: c_int, buffer: *const c_void, size: size_t, flags: c_int, to: *const sockaddr, length: socklen_t) -> ssize_t {
         if !is_socket(fd) || flags & libc::MSG_FASTOPEN != 0 {
+            if is_watched(fd) {
+                note_datagram(fd, to, length, &[part(buffer, size)]);
+            }
             return real::sendto(fd, buffer, size, flags, to, length);
         }
         send_parts(fd, &part(buffer, size), 1, flags, || real::sendto(fd, buffer, size, flags, null(), 0))
@@ -178,6 +231,9 @@ hooks! {
 
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
         if !is_socket(fd) || message.is_null() {
+            if let Some(it) = message.as_ref().filter(|_| is_watched(fd)) {
+                note_datagram(fd, it.msg_name.cast(), it.msg_namelen, list(it.msg_iov, it.msg_iovlen));
+            }
             return real::sendmsg(fd, message, flags);
         }
         let message = msghdr { msg_name: null_mut(), msg_namelen: 0, ..*message };

@@ -9,8 +9,8 @@ use crate::{Deadlines, Overrides, Patterns, Policy, StateSource, parse_duration,
 #[rustfmt::skip]
 pub(super) const KEYS: &[&str] = &[
     "endpoint", "command", "style", "replicas", "state", "durability", "read_only", "concurrent", "unchecked",
-    "fault_timeout", "monitor_interval", "recovery_timeout", "deadline", "max_memory", "max_age", "idl", "identity",
-    "max_message", "max_unfinished", "max_connections", "max_log",
+    "repeatable", "fault_timeout", "monitor_interval", "recovery_timeout", "deadline", "max_memory", "max_age", "idl",
+    "identity", "max_message", "max_unfinished", "max_connections", "max_log",
     "checkpoint", "monitor", "knobs", "fallback", "rule", "notify",
 ];
 pub(super) const CHECKPOINT_KEYS: &[&str] = &["object_key", "ior_file", "interval", "every", "style"];
@@ -88,6 +88,7 @@ fn policy(table: &Table, checkpoint: Option<&Table>) -> Result<Policy> {
         read_only: patterns(table, "read_only")?,
         concurrent: patterns(table, "concurrent")?,
         unchecked: patterns(table, "unchecked")?,
+        repeatable: table.list("repeatable", |item| item.with(effect))?,
         deadlines: table.read("deadline", deadlines)?.unwrap_or_default(),
         recovery_timeout: table.read("recovery_timeout", time)?.unwrap_or(defaults.recovery_timeout),
         max_memory: table.read("max_memory", size)?,
@@ -127,6 +128,14 @@ fn glob(text: &str) -> std::result::Result<String, String> {
         return Ok(text.to_owned());
     }
     Err(format!("{text:?} is not the name of an operation; give bare names or globs, as in [\"balance\", \"_get_*\"]"))
+}
+
+fn effect(text: &str) -> std::result::Result<String, String> {
+    match text.trim().trim_start_matches("./") {
+        "" => Err("is empty; give a file, an address or an operation, as in [\"/dev/log\", \"127.0.0.1:5432\"]".into()),
+        folder if folder.ends_with('/') => Ok(format!("{folder}*")),
+        name => Ok(name.to_owned()),
+    }
 }
 
 fn patterns(table: &Table, key: &str) -> Result<Patterns> {

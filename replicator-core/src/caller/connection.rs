@@ -4,7 +4,7 @@ use super::Action;
 use crate::ids::{CallId, ConnId, Now};
 use crate::ledger::push_bounded;
 use crate::tally::Tally;
-use crate::wire::{Contexts, Control, Entry, Here, OutKey, Packet, Reply, Request, Seen};
+use crate::wire::{Answer, Contexts, Control, Entry, Here, OutKey, Packet, Reply, Request, Seen};
 use bytes::Bytes;
 use giop::{Completion, Kind, Message};
 use std::collections::VecDeque;
@@ -30,7 +30,6 @@ pub struct Call {
     pub number: u64,
     pub message: Message,
     pub since: Duration,
-    time: u64,
     /// As it was first sent, and whether it is logged.
     sent: Option<(Packet, bool)>,
     pub tally: Tally,
@@ -62,6 +61,8 @@ pub struct Connection {
     conn: ConnId,
     pub stage: Stage,
     pub closing: bool,
+    /// The server has closed the connection as part of the request with this number.
+    pub hung_up_at: Option<u64>,
     pub calls: VecDeque<Call>,
     bytes: usize,
     last: u64,
@@ -85,6 +86,7 @@ impl Connection {
             conn,
             stage: Stage::Opening(open, Tally::default()),
             closing: false,
+            hung_up_at: None,
             calls: VecDeque::new(),
             bytes: 0,
             last: 0,
@@ -122,6 +124,11 @@ impl Connection {
         !self.calls.is_empty() || matches!(self.stage, Stage::Opening(..))
     }
 
+    /// If the client has sent more meanwhile, that runs all the same, and so the connection stays for the replies.
+    pub fn is_hung_up(&self) -> bool {
+        self.hung_up_at == Some(self.last) && self.calls.is_empty()
+    }
+
     pub fn has_oneways(&self) -> bool {
         self.calls.iter().any(|call| !call.message.expects_reply())
     }
@@ -151,12 +158,11 @@ impl Connection {
         }
         self.last += 1;
         self.bytes += message.bytes().len();
-        let (since, time, tally) = (now.steady, now.wall, Tally::default());
+        let (since, tally) = (now.steady, Tally::default());
         self.calls.push_back(Call {
             number: self.last,
             message,
             since,
-            time,
             sent: None,
             tally,
             voting_since: None,
@@ -165,7 +171,8 @@ impl Connection {
         });
     }
 
-    pub fn send_queued(&mut self, here: Option<&Here>, actions: &mut Actions) {
+    /// `time` is the service's.
+    pub fn send_queued(&mut self, here: Option<&Here>, time: u64, actions: &mut Actions) {
         let (Some(here), Stage::Open) = (here, &self.stage) else { return };
         let unsent = self.calls.len() - (self.last - self.last_sent) as usize;
         for call in self.calls.range_mut(unsent..) {
@@ -177,7 +184,7 @@ impl Connection {
                 id,
                 logged,
                 previous: self.last_logged,
-                time: call.time,
+                time,
                 seen: std::mem::take(seen),
                 contexts: self.contexts.clone(),
                 message: call.message.clone(),
@@ -267,5 +274,5 @@ impl Connection {
 }
 
 fn answer(key: OutKey, reply: Bytes, actions: &mut Actions) {
-    actions.push_back(Action::Publish { packet: Entry::Answer { key, reply }.encode(), call: None });
+    actions.push_back(Action::Publish { packet: Answer::from(reply).entry(key).encode(), call: None });
 }

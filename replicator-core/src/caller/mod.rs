@@ -1,5 +1,6 @@
 //! The client half: numbers requests, keeps each until it is answered, and releases each reply once.
 
+mod clock;
 mod connection;
 mod timers;
 
@@ -23,6 +24,8 @@ pub enum Action {
     Deliver { conn: ConnId, bytes: Bytes },
     /// Break the client's connection. The caller has forgotten it.
     Reset { conn: ConnId, reason: String },
+    /// End the client's connection in good order, once it has what was delivered.
+    Close { conn: ConnId },
 }
 
 pub struct Caller {
@@ -35,6 +38,7 @@ pub struct Caller {
     recovery_timeout: Duration,
     deadlines: Deadlines,
     watch: timers::Watch,
+    clock: clock::Clock,
     latency: Histogram,
     deadlines_missed: u32,
     actions: VecDeque<Action>,
@@ -52,6 +56,7 @@ impl Caller {
             recovery_timeout: policy.recovery_timeout,
             deadlines: policy.deadlines.clone(),
             watch: timers::Watch::default(),
+            clock: clock::Clock::default(),
             latency: Histogram::default(),
             deadlines_missed: 0,
             actions: VecDeque::new(),
@@ -113,10 +118,16 @@ impl Caller {
             Kind::Request | Kind::LocateRequest => {
                 let deadline = self.deadlines.of(message.operation());
                 connection.queue(now, message, deadline);
-                connection.send_queued(self.here.as_ref(), &mut self.actions);
+                connection.send_queued(self.here.as_ref(), self.clock.time(now), &mut self.actions);
+                if self.clock.wants_reading(now) {
+                    self.probe(now);
+                }
             }
             Kind::Reply => connection.answer_callback(&message, &mut self.actions),
-            Kind::CloseConnection | Kind::MessageError => self.close(conn),
+            Kind::CloseConnection | Kind::MessageError => {
+                self.close(conn);
+                self.actions.push_back(Action::Close { conn });
+            }
             // Cancelling is advice. The request has its place in the order, and the client ignores the reply.
             Kind::CancelRequest | Kind::LocateReply | Kind::Fragment => {}
         }
@@ -171,6 +182,10 @@ impl Caller {
             Letter::Direct(direct) => match *direct {
                 Direct::Here(here) => self.hear(now, here),
                 Direct::Gone(conn) => self.reset(conn, "the service no longer knows this connection".into()),
+                Direct::HungUp(CallId { conn, number }) => {
+                    self.connections.get_mut(&conn).into_iter().for_each(|it| it.hung_up_at = Some(number));
+                    self.close_if_done(conn);
+                }
                 Direct::Callback { conn, key, request } => {
                     if let (Some(connection), Ok(request)) = (self.connections.get_mut(&conn), Message::parse(request))
                     {
@@ -185,6 +200,7 @@ impl Caller {
 
     fn hear(&mut self, now: Now, here: Here) {
         self.watch.hear(now, here.state);
+        self.clock.hear(now, here.clock);
         self.has_been_answered = true;
         if here.state == State::NoQuorum && self.here.is_none() {
             return;
@@ -199,7 +215,7 @@ impl Caller {
             }
         }
         for connection in self.connections.values_mut() {
-            connection.send_queued(self.here.as_ref(), &mut self.actions);
+            connection.send_queued(self.here.as_ref(), self.clock.time(now), &mut self.actions);
         }
     }
 
@@ -231,10 +247,11 @@ impl Caller {
         let Some(connection) = self.connections.get_mut(&id.conn) else { return };
         if id.number == 0 {
             connection.stage = Stage::Open;
-            return connection.send_queued(self.here.as_ref(), &mut self.actions);
+            return connection.send_queued(self.here.as_ref(), self.clock.time(now), &mut self.actions);
         }
         self.watch.hear(now, State::Serving);
         let Some(call) = connection.finish(now, id.number, reply.digest) else { return };
+        let has_more = connection.is_waiting();
         if reply.voters > 1 {
             let operation = call.operation();
             connection.remember_vote(&reply, operation.clone());
@@ -248,6 +265,15 @@ impl Caller {
                 self.actions.push_back(Action::Deliver { conn: id.conn, bytes })
             }
             Outcome::Answer(_) | Outcome::Done => {}
+            // A reset would fail the client's next call, which has its place in the order and runs all the same.
+            Outcome::Dropped if !call.message.expects_reply() => {
+                let note = format!(
+                    "the server dropped a connection during the oneway '{}', which may not have run",
+                    call.operation()
+                );
+                self.publish(Control::Note(note).encode());
+            }
+            Outcome::Dropped if has_more => self.raise(id.conn, &call, "COMM_FAILURE", Completion::Maybe),
             Outcome::Dropped => self.reset(id.conn, format!("the server dropped it during '{}'", call.operation())),
             Outcome::Refused(Refusal::Reserved) => self.raise(id.conn, &call, "NO_PERMISSION", Completion::No),
             Outcome::Refused(Refusal::SetAside) => self.raise(id.conn, &call, "INTERNAL", Completion::No),
@@ -278,7 +304,11 @@ impl Caller {
     }
 
     fn close_if_done(&mut self, conn: ConnId) {
-        if self.connections.get(&conn).is_some_and(|it| it.closing && !it.has_oneways()) {
+        let Some(connection) = self.connections.get(&conn) else { return };
+        if connection.is_hung_up() {
+            self.actions.push_back(Action::Close { conn });
+            self.forget(conn);
+        } else if connection.closing && !connection.has_oneways() {
             self.forget(conn);
         }
     }

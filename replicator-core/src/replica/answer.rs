@@ -1,14 +1,16 @@
 //! Sending and keeping replies, and comparing them with those that clients saw.
 
+use super::oneway::word_for;
 use super::replies::Kept;
-use super::run::{Purpose, Run};
+use super::run::{Awaited, Purpose, Run};
 use super::{Action, Exit, Replica, Step};
+use crate::effect::{Effect, EffectKind, UNCHECKED};
 use crate::ids::{CallId, ConnId, Member, Tip};
 use crate::roster::Duty;
 use crate::store::Store;
 use crate::wire::{Outcome, Reply, Seen};
 use giop::{Digest, Message};
-use knobs::Style;
+use knobs::{Durability, Style};
 use std::time::Duration;
 
 /// With fewer replicas up, a reply still needs two that agree.
@@ -22,19 +24,28 @@ impl<S: Store> Replica<S> {
     pub(super) fn conclude(&mut self, run: Run, reply: Option<Message>) {
         let Purpose::Call { id, index, ordinal, awaited } = run.purpose else { return };
         let operation = run.message.operation();
-        let is_checked = !self.history.ledger.policy.unchecked.matches(operation);
+        let is_checked = !self.history.ledger.policy.unchecked.matches(operation) && awaited != Awaited::Word;
+        let digest_of = if run.moment.is_revised { Digest::with_tail } else { Digest::of };
         let digest =
-            reply.as_ref().filter(|_| is_checked).map(|reply| Digest::of(reply, operation, &self.options.types));
-        let outcome = match reply {
-            Some(reply) if awaited => Outcome::Answer(reply.into_bytes()),
-            Some(_) => Outcome::Done,
-            None => Outcome::Dropped,
+            reply.as_ref().filter(|_| is_checked).map(|reply| digest_of(reply, operation, &self.options.types));
+        let outcome = match (reply, awaited) {
+            (None, _) => Outcome::Dropped,
+            (Some(reply), Awaited::Reply) => Outcome::Answer(reply.into_bytes()),
+            (reply, Awaited::Word) => Outcome::Answer(word_for(&run.message, reply).into_bytes()),
+            (Some(_), Awaited::Nothing) => Outcome::Done,
         };
         let operation = String::from_utf8_lossy(operation).into_owned();
         if self.history.ledger.setting.style == Style::Voting && !digest.is_some_and(Digest::is_typed) {
             self.notes.untyped(&operation, &self.options.types);
         }
-        self.keep(id, index.is_some(), Kept { outcome, digest: digest.map_or(0, Digest::to_bits), ordinal, operation });
+        if !run.has_given_word {
+            let digest = digest.map_or(0, Digest::to_bits);
+            self.keep(
+                id,
+                index.is_some(),
+                Kept { outcome, digest, ordinal, operation, index: index.unwrap_or_default() },
+            );
+        }
         if self.executor.ledger.connections.contains_key(&id.conn) {
             return;
         }
@@ -91,31 +102,71 @@ impl<S: Store> Replica<S> {
     /// Checks its own replies against those that the client saw, and forgets them.
     pub(super) fn compare(&mut self, conn: ConnId, seen: &[Seen]) -> Step {
         for seen in seen {
-            let Some(kept) = self.executor.replies.kept.remove(&CallId { conn, number: seen.number }) else { continue };
-            let was_dropped = kept.outcome == Outcome::Dropped;
-            if kept.digest == seen.digest || kept.digest == 0 && !was_dropped || seen.digest == 0 {
-                continue;
-            }
-            let (own, original) = (Digest::from_bits(kept.digest), Digest::from_bits(seen.digest));
-            let which = match &*kept.operation {
-                "" => format!("the LocateRequest after request {}", kept.ordinal),
-                operation => format!("request {} ('{}')", kept.ordinal, operation.escape_debug()),
-            };
-            if self.seat.duty == Duty::Joining && (was_dropped || !own.agrees_strictly(original)) {
-                return Err(Exit::Refused(format!(
-                    "its reply to {which} differed from the original, so the server is not deterministic and cannot \
-                     join. If object references differ, give the server persistent object keys; if that reply may \
-                     rightly differ, list the operation under 'unchecked'"
-                )));
-            } else if was_dropped || !own.agrees(original) {
-                self.retire(format!("its reply to {which} differed from the one that the client saw"));
-            } else if !own.agrees_strictly(original) {
-                let operation = kept.operation.escape_debug();
-                self.announce(format!(
-                    "replicas give different replies to '{operation}'; 'idl' would tell whose is wrong"
-                ));
+            let id = CallId { conn, number: seen.number };
+            let Some(kept) = self.executor.replies.kept.remove(&id) else { continue };
+            let was_dropped = kept.outcome == Outcome::Dropped && !self.history.ledger.skipped.contains_key(&id);
+            if kept.digest != seen.digest && (kept.digest != 0 || was_dropped) && seen.digest != 0 {
+                self.face_difference(id, &kept, Digest::from_bits(seen.digest))?;
             }
         }
         Ok(())
     }
+
+    fn face_difference(&mut self, id: CallId, kept: &Kept, original: Digest) -> Step {
+        let (own, was_dropped) = (Digest::from_bits(kept.digest), kept.outcome == Outcome::Dropped);
+        let (is_joining, ledger) = (self.seat.duty == Duty::Joining, &self.history.ledger);
+        if !was_dropped && own.agrees_strictly(original) {
+            return Ok(());
+        }
+        if original.is_rejection() && !own.is_rejection() && !was_dropped {
+            let can_rebuild = ledger.policy.durability != Durability::Memory || self.roster.seats.len() > 1;
+            if self.is_me(self.roster.acting()) && can_rebuild && !ledger.skipped.contains_key(&id) {
+                return self.undo_rejected(id, original);
+            } else if can_rebuild && (ledger.skipped.contains_key(&id) || self.roster.leader().is_none()) {
+                return Err(Exit::Rebuild("it has run a call that its client was told had not run".into()));
+            }
+        } else if ledger.inquiries.is_in_doubt(kept.index) {
+            let operation = kept.operation.escape_debug();
+            self.announce(format!(
+                "a reply to '{operation}' came from a server that was shutting down, and a replay gives another"
+            ));
+            return Ok(());
+        }
+        let which = match &*kept.operation {
+            "" => format!("the LocateRequest after request {}", kept.ordinal),
+            operation => format!("request {} ('{}')", kept.ordinal, operation.escape_debug()),
+        };
+        if is_joining {
+            return Err(Exit::Refused(format!(
+                "its reply to {which} differed from the original{}",
+                why_it_differs(kept)
+            )));
+        }
+        if was_dropped || !own.agrees(original) {
+            self.retire(format!("its reply to {which} differed from the one that the client saw"));
+        } else {
+            let operation = kept.operation.escape_debug();
+            self.announce(format!("replicas give different replies to '{operation}'; 'idl' would tell whose is wrong"));
+        }
+        // It counts for as long as this replica stays.
+        self.report_effect(Effect::new(EffectKind::Difference, kept.operation.clone()));
+        Ok(())
+    }
+}
+
+fn why_it_differs(kept: &Kept) -> String {
+    let reply = match &kept.outcome {
+        Outcome::Answer(bytes) => Message::parse(bytes.clone()).ok(),
+        Outcome::Dropped => return ": this server dropped the connection, so it cannot join".into(),
+        _ => None,
+    };
+    if reply.is_some_and(|reply| reply.is_unknown_object()) {
+        return ": this server says that the object does not exist, so it cannot join. If its object keys differ from \
+                one start to the next, give it persistent object keys"
+            .into();
+    }
+    format!(
+        ", so the server is not deterministic and cannot join. If object references differ, give the server \
+         persistent object keys. {UNCHECKED}"
+    )
 }

@@ -73,7 +73,7 @@ mod tests {
             ballot: 9,
             view: 0,
             terms: String::new(),
-            seat: Seat { member, token, id: 1, pid: 1, host, duty: Duty::Ready, started: 0 },
+            seat: Seat { member, token, id: 1, pid: 1, host, duty: Duty::Ready, started: 0, age: None },
             rank: None,
             tip: Tip { epoch, index: Index(recent.len() as u64), hash: recent.last().copied().unwrap_or(0) },
             recent: recent.to_vec(),

@@ -26,6 +26,7 @@ pub struct Outline {
     last_decision: Option<u64>,
     overrides: knobs::Overrides,
     restart_before: u64,
+    effects: usize,
 }
 
 #[derive(Default)]
@@ -88,7 +89,7 @@ impl<S: Store> Replica<S> {
         }
     }
 
-    fn host_name(&self, seat: &Seat) -> &str {
+    pub(super) fn host_name(&self, seat: &Seat) -> &str {
         self.options.hosts.get(usize::from(seat.host)).map_or("an unknown host", String::as_str)
     }
 
@@ -123,6 +124,7 @@ impl<S: Store> Replica<S> {
             deadlines: policy.deadlines.clone(),
             recovery_timeout: policy.recovery_timeout,
             monitor_interval: setting.monitor_interval,
+            clock: self.clock.own(self.now),
         }
     }
 
@@ -157,6 +159,7 @@ impl<S: Store> Replica<S> {
             last_decision: ledger.decisions.back().map(|decision| decision.time),
             overrides: ledger.overrides.clone(),
             restart_before: roster.outlook.restart_before,
+            effects: roster.outlook.effects.len(),
         }
     }
 
@@ -183,7 +186,7 @@ impl<S: Store> Replica<S> {
             host: self.host_name(seat).to_owned(),
             role,
             applied: logged + self.roster.outlook.unlogged,
-            started: seat.started as f64 / 1e9,
+            started: if seat.age.is_some() { seat.started } else { self.clock.local(seat.started) } as f64 / 1e9,
             cpu: beat.load.cpu,
             memory: beat.load.memory,
         }
@@ -213,7 +216,10 @@ impl<S: Store> Replica<S> {
             false => "policy",
         };
         let (contract, contract_reason) = match (state, outlook.contract) {
-            (State::Serving, contract) => (contract.unwrap_or(Contract::Met), outlook.reason.clone()),
+            (State::Serving, contract) => match self.breach() {
+                Some(breach) => (Contract::Broken, breach),
+                None => (contract.unwrap_or(Contract::Met), outlook.reason.clone()),
+            },
             (State::NoQuorum, _) if self.is_daemon_silent() => {
                 (Contract::Broken, "the engine's daemon delivers nothing".to_owned())
             }
@@ -261,6 +267,7 @@ impl<S: Store> Replica<S> {
                 .take(MAX_NOTES)
                 .map(|(_, it)| it.chars().take(80).collect())
                 .collect(),
+            effects: self.effects(),
             compared_by_shape: self.notes.untyped.iter().map(|it| it.escape_debug().to_string()).collect(),
             removed: self
                 .notes
@@ -270,7 +277,7 @@ impl<S: Store> Replica<S> {
                 .map(|(_, it)| self.describe_seat(it))
                 .collect(),
             ignored: 0,
-            restart_before: outlook.restart_before as f64 / 1e9,
+            restart_before: self.clock.local(outlook.restart_before) as f64 / 1e9,
             epoch: self.history.tip.epoch,
             position: self.history.tip.index.0,
             checkpoint: self.history.checkpoint.index.0,

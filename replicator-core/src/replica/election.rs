@@ -8,7 +8,7 @@ use crate::ids::Member;
 use crate::report::EventKind;
 use crate::roster::{Duty, Roster};
 use crate::store::{Claim, Store};
-use crate::wire::{Command, Control, Direct, Entry, Install, Offer};
+use crate::wire::{Command, Control, Direct, Entry, Install, Offer, REVISION};
 use knobs::{Durability, StateSource};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -43,7 +43,7 @@ impl<S: Store> Replica<S> {
     pub(super) fn terms(&self) -> String {
         let (hosts, policy) = (&self.options.hosts, &self.options.policy);
         let hosts = if hosts.len() > 1 { format!("hosts = {hosts:?}, ") } else { String::new() };
-        format!("{hosts}state = \"{}\", durability = \"{}\"", policy.state, policy.durability)
+        format!("{hosts}state = \"{}\", durability = \"{}\" (protocol {REVISION})", policy.state, policy.durability)
     }
 
     /// Stops acknowledging, and lets another holder speak for this host.
@@ -226,7 +226,7 @@ impl<S: Store> Replica<S> {
             ballot: electing.ballot,
             tip: winner.tip,
             by: self.seat.token,
-            time: self.now.wall,
+            time: self.clock.own(self.now),
             roster,
             birth: is_new.then_some(self.options.assumed.unwrap_or(self.options.birth)),
             policy: (is_new || standstill && ledger.policy != self.options.policy).then(|| self.options.policy.clone()),
@@ -251,6 +251,7 @@ impl<S: Store> Replica<S> {
         if let Some(identity) = install.birth {
             self.log(Entry::Birth(identity));
         }
+        self.start_clock(install.time, from);
         if let Some(policy) = install.policy {
             self.adopt_policy(policy, install.birth.is_none(), "the file has changed", install.time);
         }
@@ -289,6 +290,7 @@ impl<S: Store> Replica<S> {
         self.executor.restart();
         self.outcalls.restart();
         self.pace = Default::default();
+        self.repeat_effects();
         if self.seat.duty == Duty::Ready || self.roster.quorum > 1 {
             self.beat();
         }

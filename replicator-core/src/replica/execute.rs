@@ -1,9 +1,10 @@
 //! Takes the log's entries in order, as far as this replica's role allows, one request at a time.
 
+use super::oneway::Habits;
 use super::replies::{Kept, Replies, calls_of, forget_calls_of};
-use super::run::{Link, Progress, Run};
+use super::run::{Link, Run};
 use super::{Action, Exit, Objects, Replica, Step};
-use crate::ids::{CallId, ConnId, Index, Member, Tip};
+use crate::ids::{CallId, Cause, ConnId, Index, Member, Tip};
 use crate::ledger::Ledger;
 use crate::report::EventKind;
 use crate::roster::Duty;
@@ -51,6 +52,10 @@ pub struct Executor {
     accused: Option<CallId>,
     pub first_call: Option<Duration>,
     pub has_objects: bool,
+    pub habits: Habits,
+    /// The latest time that a request has seen on its clock, and how often the clock has been set back.
+    pub latest_time: u64,
+    pub setbacks: u32,
     pub reply_bytes: std::cell::Cell<u64>,
 }
 
@@ -65,6 +70,8 @@ impl Executor {
     pub fn restart(&mut self) {
         (self.goal, self.batch, self.said_ready, self.accused) = (None, None, false, None);
         self.is_level = false;
+        // What its peers have said of their pace is forgotten.
+        self.runs.iter_mut().for_each(|run| run.is_replay = true);
         self.drop_ahead();
     }
 
@@ -78,7 +85,16 @@ impl Executor {
     }
 
     pub fn is_unhurried(&self) -> bool {
-        self.withheld.is_empty() && self.runs.iter().all(|run| matches!(run.progress, Progress::Running))
+        self.withheld.is_empty() && self.runs.iter().all(Run::is_unhurried)
+    }
+
+    /// No request that it takes from now on has an earlier time.
+    pub fn clock(&self) -> u64 {
+        self.ledger.clock.max(self.latest_time)
+    }
+
+    pub fn has_begun_all(&self, end: Index) -> bool {
+        self.applied.index >= end && self.unlogged.is_empty()
     }
 
     pub fn is_busy(&self) -> bool {
@@ -120,6 +136,10 @@ impl<S: Store> Replica<S> {
     /// Whether the ORB is working on a request that all others wait for.
     pub fn is_busy(&self) -> bool {
         self.executor.is_busy()
+    }
+
+    pub fn is_running(&self, cause: Cause) -> bool {
+        self.executor.runs.iter().any(|run| run.moment.cause == Some(cause))
     }
 
     /// The latest of the requests that the ORB is working on.
@@ -174,12 +194,13 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn advance(&mut self) -> Step {
         self.advance_outcalls()?;
-        while let Some(place) = self.executor.runs.iter().position(|run| {
-            matches!(run.progress, Progress::Replied(_)) && !self.outcalls.has_pending(run.moment.cause)
-        }) {
+        while let Some(place) = self.executor.runs.iter().position(|run| self.may_finish(run)) {
             self.finish(place)?;
         }
         self.save_checkpoints()?;
+        if self.is_ending() {
+            return self.mind_ending();
+        }
         if self.executor.objects.is_some() {
             // Bounded, so that a long run of entries that need no ORB cannot starve the engine.
             while self.actions.len() < 64
@@ -242,6 +263,9 @@ impl<S: Store> Replica<S> {
                     self.compare(id.conn, &seen)?;
                     self.keep(id, true, Kept::refusal(Refusal::LogFull));
                 }
+                Entry::ClockSetBack(_) => {
+                    (self.executor.latest_time, self.executor.setbacks) = (0, self.executor.setbacks + 1);
+                }
                 _ => {}
             },
         }
@@ -265,6 +289,13 @@ impl<S: Store> Replica<S> {
         if matches!(executor.ahead.front(), Some((tip, Logged::Request(it), _)) if self.must_wait(tip.index, it)) {
             return false;
         }
+        if let (Some(_), Some((tip, Logged::Request(request), _))) =
+            (self.history.ledger.inquiries.trial(), executor.ahead.front())
+            && self.rests_before(tip.index, &request.message.clone())
+        {
+            return false;
+        }
+        let executor = &self.executor;
         if executor.runs.is_empty() && executor.suspects.is_empty() {
             return true;
         }
@@ -290,12 +321,18 @@ impl<S: Store> Replica<S> {
     fn is_under_suspicion(&mut self, request: &Request) -> bool {
         let (ledger, id) = (&self.history.ledger, request.id);
         let leader_survived = request.logged && self.leader_finished() > self.executor.applied.index;
-        if ledger.is_set_aside(id) || request.logged && ledger.is_answered(id) || leader_survived {
+        // The client of a oneway has been told only that the server has it.
+        let is_binding = request.logged && !request.message.syncs_with_server();
+        if ledger.skipped.contains_key(&id)
+            || ledger.is_set_aside(id)
+            || is_binding && ledger.is_answered(id)
+            || leader_survived
+        {
             return false;
         }
         if self.is_me(self.roster.acting()) && self.executor.accused.replace(id) != Some(id) {
             let operation = request.message.operation().escape_ascii().to_string();
-            self.act(Action::Publish(Entry::SetAside { id, logged: request.logged, operation }.encode()));
+            self.act(Action::Publish(Entry::SetAside { id, logged: is_binding, operation }.encode()));
         }
         true
     }
@@ -310,7 +347,7 @@ impl<S: Store> Replica<S> {
     }
 
     fn say_if_ready(&mut self) {
-        if self.seat.duty != Duty::Joining || self.executor.said_ready {
+        if self.seat.duty != Duty::Joining || self.executor.said_ready || self.is_on_trial() {
             return;
         }
         let end = match self.executor.batch {

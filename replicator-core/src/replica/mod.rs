@@ -4,12 +4,18 @@
 //! - `sequence` turns records into log entries; `watch` and `steer` keep the group healthy and follow the policy.
 //! - `execute` feeds the log to the ORB, through `run` and `answer`, with `snapshot` and `outcall` at its side.
 //! - `pace` slows the service for a joiner that would not catch up otherwise.
+//! - `clock` keeps the service's time, and `effects` what the server does beyond MEAD's reach.
+//! - `ending` and `trial` deal with a server that shuts down.
 
 mod answer;
 mod choice;
+mod clock;
 mod describe;
+mod effects;
 mod election;
+mod ending;
 mod execute;
+mod oneway;
 mod outcall;
 mod pace;
 mod replies;
@@ -18,9 +24,13 @@ mod sequence;
 mod snapshot;
 mod steer;
 mod transfer;
+mod trial;
 mod watch;
 
+pub use clock::Horizon;
 pub use describe::Outline;
+pub use outcall::Connecting;
+pub(crate) use outcall::Peers;
 pub(crate) use replies::Replies;
 
 use crate::history::History;
@@ -28,7 +38,7 @@ use crate::ids::{CallId, Cause, ConnId, Identity, Index, Member, Now, Token, Vie
 use crate::report::{Event, EventKind};
 use crate::roster::{Duty, Roster, Seat};
 use crate::store::{Store, StoreError};
-use crate::wire::{Control, Direct, Letter, Load, Packet, Record, Target};
+use crate::wire::{Contexts, Control, Direct, Letter, Load, Packet, Record, Target};
 use bytes::Bytes;
 use giop::{Message, Types};
 use knobs::Policy;
@@ -65,11 +75,19 @@ pub struct Objects {
 }
 
 /// What the thread that serves a request is to see.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Moment {
     pub time: u64,
     /// `None` for MEAD's own calls.
     pub cause: Option<Cause>,
+    /// False for a request that the first release has logged, which must be replayed by its rules.
+    pub is_revised: bool,
+    /// Every replica runs it at the same point, so the next request may go on from where its clock ends.
+    pub is_ordered: bool,
+    /// No replay depends on its time, which may therefore give way to a later one that its thread has seen.
+    pub is_loose: bool,
+    /// The ORB may not answer it. See `reader_waits`.
+    pub is_oneway: bool,
 }
 
 /// Names a connection that the server's ORB has opened for calls of its own.
@@ -106,6 +124,17 @@ pub enum Action {
         ticket: u64,
         target: Target,
         request: Message,
+        /// For the first request on each real connection.
+        contexts: Contexts,
+    },
+    /// What becomes of a `connect` that was passed to `connecting`.
+    Connecting {
+        ticket: u64,
+        word: Connecting,
+    },
+    /// End a connection that the ORB has opened, as its peer would.
+    CloseLine {
+        line: Line,
     },
     /// Give the ORB the reply to its outgoing call.
     Return {
@@ -125,7 +154,7 @@ pub enum Exit {
     /// A fresh process would meet the same trouble.
     #[error("{0}")]
     Refused(String),
-    #[error("the server has stopped listening")]
+    #[error("the server is shutting down")]
     Resigned,
 }
 
@@ -161,6 +190,7 @@ pub(crate) enum Flaw {
 pub struct Replica<S> {
     options: Options,
     now: Now,
+    born: Duration,
     view: View,
     /// When the engine last delivered anything in order.
     heard: Duration,
@@ -178,6 +208,10 @@ pub struct Replica<S> {
     watch: watch::Watch,
     meters: steer::Meters,
     notes: describe::Notes,
+    clock: clock::Clock,
+    effects: effects::Effects,
+    ending: ending::Ending,
+    trial: trial::Trial,
     /// Each with the entry that must be durable before it is carried out.
     actions: VecDeque<(Index, Action)>,
     #[cfg(test)]
@@ -189,9 +223,10 @@ impl<S: Store> Replica<S> {
         let duty = if options.witness { Duty::Witness } else { Duty::Joining };
         let Options { token, id, pid, host, .. } = options;
         Ok(Self {
-            seat: Seat { member: Member(0), token, id, pid, host, duty, started: now.wall },
+            seat: Seat { member: Member(0), token, id, pid, host, duty, started: now.wall, age: Some(Duration::ZERO) },
             options,
             now,
+            born: now.steady,
             view: View { me: Member(0), members: Vec::new(), network: false },
             heard: now.steady,
             phase: Phase::Offline,
@@ -205,6 +240,10 @@ impl<S: Store> Replica<S> {
             watch: watch::Watch::default(),
             meters: steer::Meters::default(),
             notes: describe::Notes::default(),
+            clock: clock::Clock::default(),
+            effects: effects::Effects::default(),
+            ending: ending::Ending::default(),
+            trial: trial::Trial::default(),
             actions: VecDeque::new(),
             #[cfg(test)]
             flaw: None,
@@ -214,6 +253,7 @@ impl<S: Store> Replica<S> {
     /// Applies to the calls that follow.
     pub fn set_time(&mut self, now: Now) {
         self.now = now;
+        self.seat.age = self.seat.age.map(|_| now.since(self.born));
     }
 
     pub fn set_load(&mut self, load: Load) {
@@ -294,6 +334,7 @@ impl<S: Store> Replica<S> {
         self.guarded(|this| {
             this.history.commit(this.history.tip.index)?;
             this.history.store.flush()?;
+            this.mind_ending()?;
             match this.phase {
                 Phase::Seeking(_) => this.keep_seeking(),
                 Phase::Electing(_) => this.keep_electing(),
@@ -303,6 +344,7 @@ impl<S: Store> Replica<S> {
                     this.mind_brakes();
                     this.measure();
                     this.send_withheld();
+                    this.mind_trial();
                     this.mind_runs()
                 }
                 Phase::Offline | Phase::Exited => Ok(()),
@@ -311,7 +353,7 @@ impl<S: Store> Replica<S> {
         let setting = &self.history.ledger.setting;
         match self.phase {
             Phase::Serving if self.pace.is_braked() => Duration::from_millis(5),
-            Phase::Serving if self.executor.is_unhurried() && self.seat.duty != Duty::Joining => {
+            Phase::Serving if self.is_unhurried() => {
                 let due = self.snapshots.due_in(self.now, setting.checkpoint_interval);
                 self.beat_interval().min(setting.monitor_interval).min(due)
             }
@@ -320,14 +362,14 @@ impl<S: Store> Replica<S> {
         }
     }
 
+    fn is_unhurried(&self) -> bool {
+        let is_in_doubt = self.is_ending() || self.history.ledger.inquiries.trial().is_some();
+        self.executor.is_unhurried() && self.outcalls.is_idle() && self.seat.duty != Duty::Joining && !is_in_doubt
+    }
+
     /// The server has finished its start-up and can take requests.
     pub fn started(&mut self, objects: Objects) {
         self.executor.objects = Some(objects);
-    }
-
-    /// The server is shutting down. It answers nobody from now on, since it would answer that it is going.
-    pub fn resign(&mut self) {
-        self.guarded(|this| this.step_out().and(Err(Exit::Resigned)));
     }
 
     /// How many holders serve, as far as it knows.
@@ -355,6 +397,10 @@ impl<S: Store> Replica<S> {
         matches!(self.phase, Phase::Serving)
     }
 
+    pub fn has_exited(&self) -> bool {
+        matches!(self.phase, Phase::Exited)
+    }
+
     pub fn is_offline(&self) -> bool {
         matches!(self.phase, Phase::Offline)
     }
@@ -380,10 +426,6 @@ impl<S: Store> Replica<S> {
         self.history.ledger.setting.fault_timeout
     }
 
-    pub fn knows_target(&self, address: SocketAddr) -> bool {
-        self.history.ledger.targets.contains(&address)
-    }
-
     fn guarded(&mut self, step: impl FnOnce(&mut Self) -> Step) {
         if !matches!(self.phase, Phase::Exited)
             && let Err(exit) = step(self)
@@ -394,7 +436,12 @@ impl<S: Store> Replica<S> {
 
     fn exit(&mut self, exit: Exit) {
         self.phase = Phase::Exited;
-        self.actions.clear();
+        // Its last words still go out, unless the trouble may be that the log cannot be written.
+        self.actions.retain(|(_, action)| match exit {
+            Exit::Resigned => matches!(action, Action::Publish(_) | Action::Send { .. } | Action::Event(_)),
+            Exit::Rebuild(_) => matches!(action, Action::Publish(_)),
+            Exit::Refused(_) => false,
+        });
         if let Exit::Refused(reason) = &exit {
             self.announce(format!("{} gave up: {reason}", self.name(&self.seat)));
         }

@@ -1,6 +1,6 @@
 //! Replies that may be asked for again.
 
-use crate::ids::{CallId, ConnId};
+use crate::ids::{CallId, ConnId, Index};
 use crate::wire::{Outcome, Refusal};
 use bytes::Bytes;
 use giop::{FtRequest, Message, context};
@@ -23,11 +23,19 @@ pub struct Kept {
     /// Which request of the service it answers, counted from 1.
     pub ordinal: u64,
     pub operation: String,
+    /// Where the request stands in the log.
+    #[serde(default)]
+    pub index: Index,
 }
 
 impl Kept {
+    /// One that is compared with nothing.
+    pub fn unchecked(outcome: Outcome) -> Self {
+        Self { outcome, digest: 0, ordinal: 0, operation: String::new(), index: Index(0) }
+    }
+
     pub fn refusal(refusal: Refusal) -> Self {
-        Self { outcome: Outcome::Refused(refusal), digest: 0, ordinal: 0, operation: String::new() }
+        Self::unchecked(Outcome::Refused(refusal))
     }
 }
 

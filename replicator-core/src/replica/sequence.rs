@@ -17,6 +17,10 @@ pub enum Removal {
     /// It still answers, so it stays if it is the last that is up to date.
     Unsound,
     Silent,
+    /// Its server is shutting down, as it was told to or by itself.
+    Leaving {
+        was_told: bool,
+    },
 }
 
 impl<S: Store> Replica<S> {
@@ -46,8 +50,8 @@ impl<S: Store> Replica<S> {
         self.offer_to_executor(logged, size);
     }
 
-    fn accept_request(&mut self, from: Member, request: Request, bytes: Bytes) {
-        let id = request.id;
+    fn accept_request(&mut self, from: Member, mut request: Request, bytes: Bytes) {
+        let (id, is_restamped) = (request.id, self.bound_time(&mut request));
         let Some(last) = self.history.ledger.connections.get(&id.conn).map(|connection| connection.last) else {
             if self.is_chair() {
                 self.tell(from, Direct::Gone(id.conn));
@@ -73,6 +77,7 @@ impl<S: Store> Replica<S> {
         if is_new && self.history.ledger.full {
             self.log(Entry::Refused { id, seen: request.seen });
         } else if is_new {
+            let bytes = if is_restamped { request.encode().into_bytes() } else { bytes };
             self.append(Logged::Request(request), bytes);
             self.note_arrival();
             if self.options.max_log.is_some() && self.is_chair() {
@@ -135,7 +140,8 @@ impl<S: Store> Replica<S> {
             Entry::SetAside { id, logged, .. } => {
                 seated && !(*logged && ledger.is_answered(*id)) && !ledger.is_set_aside(*id)
             }
-            Entry::Claim { .. } => seated,
+            Entry::Fatal { index, .. } => seated && ledger.inquiries.trial().is_some_and(|(_, it)| it.upto == *index),
+            Entry::Claim { .. } | Entry::Finding(_) | Entry::Rejected(_) | Entry::ClockSetBack(_) => seated,
             Entry::Answer { .. } => true,
             // Holders make the other kinds themselves.
             _ => false,
@@ -154,6 +160,8 @@ impl<S: Store> Replica<S> {
             Entry::Close { conn, .. } => self.forget_connection(conn),
             Entry::SetAside { id, operation, .. } if is_news => return self.set_aside(id, &operation),
             Entry::Claim { .. } | Entry::Answer { .. } if is_news => self.note_outcall(*entry),
+            Entry::Fatal { .. } | Entry::Rejected(_) if is_news => return self.note_exit(&entry),
+            Entry::ClockSetBack(time) if is_news => self.set_clock_back(time),
             _ => {}
         }
         Ok(())
@@ -199,7 +207,7 @@ impl<S: Store> Replica<S> {
                 if let Some(seat) = joining {
                     self.event(EventKind::Join, format!("{} is up to date", self.name(&seat)));
                     self.pace.release(from);
-                    self.meters.recovered(self.now, &seat, replayed, took);
+                    self.meters.recovered(self.service_time(), &seat, replayed, took);
                     self.reseat(|roster| roster.add(Seat { duty: Duty::Ready, ..seat }));
                 }
             }
@@ -210,6 +218,9 @@ impl<S: Store> Replica<S> {
             Control::Evict { member, reason } => {
                 self.evict(member, &reason, if member == from { Removal::Unsound } else { Removal::Silent })?
             }
+            Control::Leave { reason, was_told } => self.hear_leave(from, &reason, was_told)?,
+            Control::Clock(time) => self.hear_clock(from, time),
+            Control::Effect(effect) => self.hear_effect(from, effect),
             Control::Measure(measurement) => self.decide(*measurement),
             _ => {}
         }
@@ -222,6 +233,10 @@ impl<S: Store> Replica<S> {
             // It cannot beat before it is in step, which may take as long as its donor does.
             if self.roster.seat(from).is_some_and(|seat| seat.duty == Duty::Joining) {
                 self.watch.hear(self.now, from);
+            }
+            // Its time of start is worked out from the last reading.
+            if self.is_chair() {
+                self.publish(Control::Clock(self.service_time()));
             }
             self.tell(from, Direct::Serving);
         } else {
@@ -239,6 +254,8 @@ impl<S: Store> Replica<S> {
             roster.add(seat);
             roster.quorum = roster.quorum.max(majority(hosts).min(roster.hosts()));
         });
+        self.date_seats();
+        self.take_seat();
         self.watch.hear(self.now, joiner);
         if donor == self.view.me {
             self.tell(joiner, Direct::Welcome { nonce, tip: self.history.tip, roster: Box::new(self.roster.clone()) });
@@ -254,17 +271,27 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn evict(&mut self, member: Member, reason: &str, removal: Removal) -> Step {
         let Some(seat) = self.roster.seat(member).cloned() else { return Ok(()) };
-        if removal != Removal::Silent && seat.duty == Duty::Ready && self.roster.ready().count() == 1 {
+        if matches!(removal, Removal::Planned | Removal::Unsound)
+            && seat.duty == Duty::Ready
+            && self.roster.ready().count() == 1
+        {
             self.note(format!("{} is the last that is up to date, so it stays, although {reason}", self.name(&seat)));
             return Ok(());
         }
+        let (kind, fate) = match removal {
+            Removal::Leaving { .. } => (EventKind::Leave, "has left"),
+            Removal::Planned => (EventKind::Leave, "was removed"),
+            Removal::Unsound | Removal::Silent => (EventKind::Fault, "was removed"),
+        };
         if seat.token == self.seat.token {
             self.history.commit(self.history.tip.index)?;
             return Err(Exit::Rebuild(format!("it was removed, because {reason}")));
         }
-        let kind = if removal == Removal::Planned { EventKind::Leave } else { EventKind::Fault };
-        self.event(kind, format!("{} was removed, because {reason}", self.name(&seat)));
-        self.notes.removed(self.now, &seat);
+        self.event(kind, format!("{} {fate}, because {reason}", self.name(&seat)));
+        // Supervisors do not wait before they replace one that is listed, which a server that keeps exiting needs.
+        if removal != (Removal::Leaving { was_told: false }) {
+            self.notes.removed(self.now, &seat);
+        }
         if removal == Removal::Unsound {
             self.snapshots.distrust_last();
         }
@@ -286,7 +313,7 @@ impl<S: Store> Replica<S> {
         Ok(())
     }
 
-    fn unseat(&mut self, leaves: impl Fn(&Seat) -> bool) -> Step {
+    pub(super) fn unseat(&mut self, leaves: impl Fn(&Seat) -> bool) -> Step {
         if self.roster.seats.iter().any(&leaves) {
             let before = self.roster.hosts();
             self.reseat(|roster| roster.seats.retain(|seat| !leaves(seat)));

@@ -158,7 +158,9 @@ impl<S: Store> Replica<S> {
             self.load_checkpoint()?;
             return Ok(true);
         }
-        if self.is_leader() && self.is_checkpoint_due() {
+        // A checkpoint would hide a fatal request, and keep the state of a server that it has begun to shut down.
+        let is_in_doubt = self.history.ledger.inquiries.trial().is_some() || self.may_be_ending();
+        if self.is_leader() && !is_in_doubt && self.is_checkpoint_due() {
             self.take_checkpoint();
             return Ok(true);
         }
@@ -225,7 +227,7 @@ impl<S: Store> Replica<S> {
     fn call_own(&mut self, key: &[u8], operation: &str, argument: Option<&[u8]>, chore: Chore) {
         self.snapshots.last_request_id = self.snapshots.last_request_id.wrapping_add(2);
         let message = Message::request(Version::V1_2, self.snapshots.last_request_id, key, operation, argument);
-        let moment = Moment { time: self.executor.ledger.clock, cause: None };
+        let moment = Moment { time: self.horizon().time, is_revised: true, is_loose: true, ..Moment::default() };
         self.begin(self.new_run(ConnId::CONTROL, Purpose::Chore(chore), message, moment));
     }
 
@@ -239,7 +241,8 @@ impl<S: Store> Replica<S> {
         self.snapshots.in_flight = true;
         let recent = if self.options.hosts.len() > 1 { self.history.recent(tip.index) } else { Vec::new() };
         let (ledger, replies) = (self.executor.ledger.clone(), self.executor.replies.clone());
-        for part in Part::split(Checkpoint { tip, base, ledger, replies, recent, state }.encode()) {
+        let (latest_time, peers) = (self.executor.latest_time, self.outcalls.peers().clone());
+        for part in Part::split(Checkpoint { tip, base, ledger, replies, latest_time, peers, recent, state }.encode()) {
             self.act(Action::Publish(part));
         }
     }
@@ -326,6 +329,8 @@ impl<S: Store> Replica<S> {
         let executor = &mut self.executor;
         executor.drop_ahead();
         (executor.applied, executor.ledger, executor.replies) = (checkpoint.tip, checkpoint.ledger, checkpoint.replies);
+        executor.latest_time = checkpoint.latest_time;
+        self.load_peers(checkpoint.peers);
         self.snapshots.start_new_chain();
         self.hang_up_closed();
         let waiting: Vec<(_, (Member, Tip))> = self.executor.waiting.iter().map(|(id, to)| (*id, *to)).collect();

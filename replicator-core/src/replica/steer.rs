@@ -7,7 +7,7 @@ use crate::report::EventKind;
 use crate::roster::{Duty, Seat};
 use crate::store::Store;
 use crate::wire::{Command, Control, Direct, Entry};
-use knobs::{Histogram, Measurement, Overrides, Policy, Setting, Style};
+use knobs::{Contract, Histogram, Measurement, Overrides, Policy, Setting, Style};
 use std::time::Duration;
 
 /// What has happened since the last measurement.
@@ -49,8 +49,8 @@ impl Meters {
         }
     }
 
-    pub fn recovered(&mut self, now: Now, seat: &Seat, replayed: u64, took: Duration) {
-        self.recovery_time = Some(Duration::from_nanos(now.wall.saturating_sub(seat.started)));
+    pub fn recovered(&mut self, time: u64, seat: &Seat, replayed: u64, took: Duration) {
+        self.recovery_time = Some(Duration::from_nanos(time.saturating_sub(seat.started)));
         // A short replay measures little but the start.
         if replayed >= 1000 && !took.is_zero() {
             self.replay_rate = Some(replayed as f64 / took.as_secs_f64());
@@ -81,7 +81,7 @@ impl<S: Store> Replica<S> {
         let repliers = if matches!(ledger.setting.style, Style::Active | Style::Voting) { ready.max(1) } else { 1 };
         let bytes = meters.bytes + self.executor.take_reply_bytes() * u64::from(repliers);
         let measurement = Measurement {
-            time: Duration::from_nanos(self.now.wall),
+            time: Duration::from_nanos(self.service_time()),
             request_rate: requests.saturating_sub(before) as f64 / elapsed.as_secs_f64(),
             clients: ledger.connections.values().filter(|it| self.watch.callers.contains_key(&it.caller)).count()
                 as u32,
@@ -111,14 +111,19 @@ impl<S: Store> Replica<S> {
             self.meters = Meters { since: self.now.steady, requests: Some(self.requests()), ..Meters::default() };
             self.executor.take_reply_bytes();
         }
+        let breach = self.breach();
+        let has_breach = breach.is_some();
         let (ledger, outlook) = (&self.history.ledger, &mut self.roster.outlook);
-        let verdict = outlook.chooser.step(&ledger.policy, &ledger.overrides, &ledger.setting, &measurement);
+        let mut verdict = outlook.chooser.step(&ledger.policy, &ledger.overrides, &ledger.setting, &measurement);
+        if let Some(breach) = breach {
+            (verdict.contract, verdict.reason) = (Contract::Broken, breach);
+        }
         let time = measurement.time.as_nanos() as u64;
         let before =
             (outlook.contract.replace(verdict.contract), std::mem::replace(&mut outlook.fallback, verdict.fallback));
         (outlook.measurement, outlook.reason, outlook.advice) = (measurement, verdict.reason.clone(), verdict.advice);
         let under = outlook.fallback.as_ref().map_or(String::new(), |name| format!(" (fallback {name})"));
-        let is_news = before.0.is_some_and(|old| old != verdict.contract) || before.1 != outlook.fallback;
+        let is_news = before.0.map_or(has_breach, |old| old != verdict.contract) || before.1 != outlook.fallback;
         if let Some((setting, reason)) = verdict.change {
             self.change_setting(setting, reason, time);
         }
@@ -164,8 +169,20 @@ impl<S: Store> Replica<S> {
                 self.may_retire(id, pid).map(|member| leaver = member.zip(Some(reason)))
             }
             Command::Restart | Command::CancelRestart => {
-                self.roster.outlook.restart_before = if matches!(command, Command::Restart) { time } else { 0 };
+                let newest =
+                    self.roster.seats.iter().map(|seat| seat.started).fold(self.roster.outlook.clock, u64::max);
+                // The status gives times as seconds in floating point, which must still tell the two apart.
+                self.roster.outlook.restart_before =
+                    if matches!(command, Command::Restart) { newest + 1000 } else { 0 };
                 Ok(())
+            }
+            Command::Leave { host, pids } => {
+                let is_meant = |seat: &&Seat| {
+                    self.host_name(seat) == host && seat.duty != Duty::Witness && pids.contains(&seat.pid)
+                };
+                let seats: Vec<_> = self.roster.seats.iter().filter(is_meant).cloned().collect();
+                self.tell(from, Direct::Done { id, refused: None });
+                return self.dismiss(&seats, "mead up is stopping");
             }
             Command::Force => Err("the service has a majority and is serving".to_owned()),
         };

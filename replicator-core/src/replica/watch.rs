@@ -76,11 +76,11 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn beat(&mut self) {
         self.watch.beaten = self.now.steady;
-        let brake = self.wanted_brake();
+        let (brake, clock) = (self.wanted_brake(), self.service_time());
         let executor = &mut self.executor;
         let (finished, requests) = (executor.finished(), executor.ledger.requests);
         let longest = std::mem::take(&mut executor.longest);
-        let beat = Beat { finished, requests, tip: self.history.tip, longest, load: self.watch.load, brake };
+        let beat = Beat { finished, requests, tip: self.history.tip, longest, load: self.watch.load, brake, clock };
         self.actions.push_back((beat.tip.index, Action::Publish(Control::Beat(beat).encode())));
     }
 
@@ -113,6 +113,8 @@ impl<S: Store> Replica<S> {
         if let Some(seat) = self.roster.seat(from) {
             self.watch.hold(seat.host, beat.tip);
         }
+        self.hear_clock(from, beat.clock);
+        self.roster.outlook.longest = self.roster.outlook.longest.max(beat.longest);
         let peer = self.watch.hear(self.now, from);
         (peer.beat, peer.longest) = (beat, beat.longest.max(peer.longest.mul_f32(0.98)));
         if self.seat.duty == Duty::Joining && self.roster.leader().is_some_and(|leader| leader.member == from) {
@@ -150,6 +152,7 @@ impl<S: Store> Replica<S> {
         if self.now.since(self.watch.beaten) < self.beat_interval().mul_f32(0.9) {
             return;
         }
+        self.mind_clock();
         self.beat();
         self.judge_own_pace();
         if self.is_chair() {
@@ -166,11 +169,14 @@ impl<S: Store> Replica<S> {
         let (front, longest) = others.fold((Index(0), Duration::ZERO), |(front, longest), peer| {
             (front.max(peer.beat.finished), longest.max(peer.longest))
         });
+        // What its peers took of late says nothing about a request that they finished long ago.
+        let longest_ever = self.roster.outlook.longest;
         let has_queue = self.executor.waiting.len() > 1;
-        if let Some(run) = self.executor.runs.iter_mut().find(|run| run.alone && run.call().is_some()) {
+        if let Some(run) = self.executor.runs.iter_mut().find(|run| run.may_hang()) {
             let operation = run.message.operation().escape_ascii().to_string();
             let is_overtaken = run.index().map_or(front > self.executor.applied.index, |index| front >= index);
-            if is_overtaken && now.since(*run.overtaken.get_or_insert(now.steady)) >= timeout + 2 * longest {
+            let patience = if run.is_replay { timeout * LAG + 4 * longest_ever } else { timeout + 2 * longest };
+            if is_overtaken && now.since(*run.overtaken.get_or_insert(now.steady)) >= patience {
                 self.retire(format!("it hangs in '{operation}', which its peers have finished"));
             } else if has_queue && now.since(run.since) >= timeout && self.is_leader() {
                 self.announce(format!(
@@ -180,7 +186,8 @@ impl<S: Store> Replica<S> {
             }
         }
         // A brake stretches a harmless lag many times over.
-        let keeps_pace = self.is_ready() && self.is_executing() && !self.pace.is_braked();
+        let keeps_pace = self.is_ready() && self.is_executing() && !self.pace.is_braked() && !self.is_on_trial();
+        let longest = if self.executor.runs.iter().any(|run| run.is_replay) { longest_ever } else { longest };
         match self.watch.pace.filter(|(goal, _)| keeps_pace && self.executor.finished() < *goal) {
             Some((_, since)) if now.since(since) >= timeout * LAG + 2 * longest => {
                 self.retire(format!("it is more than {} behind its peers", show_duration(timeout * LAG)));

@@ -64,6 +64,7 @@ impl Client {
             match action {
                 Action::Publish { packet, .. } => network.publish(self.link, packet.into_bytes()),
                 Action::Deliver { bytes, .. } => calls.push(self.take_reply(now, Message::parse(bytes).unwrap())?),
+                Action::Close { .. } => return Err(Violation::ClientError("its connection was closed".into())),
                 Action::Reset { reason, .. } => return Err(Violation::ClientError(reason)),
             }
         }

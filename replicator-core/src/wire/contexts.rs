@@ -14,7 +14,7 @@ impl Contexts {
         self.0.is_empty()
     }
 
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.0.len()
     }
 
@@ -29,7 +29,7 @@ impl Contexts {
     }
 
     pub fn learn(&mut self, request: &Message) {
-        for id in [context::CODE_SETS, context::BI_DIR_IIOP] {
+        for id in [context::CODE_SETS, context::BI_DIR_IIOP, context::SENDING_CONTEXT_RUN_TIME] {
             if let Some(data) = request.context(id).filter(|data| data.len() <= MAX_CONTEXT)
                 && self.iter().all(|(known, _)| known != id)
             {

@@ -1,6 +1,7 @@
 //! Messages that steer the group and are not logged.
 
 use super::{CONTROL, DIRECT, OutKey, Packet};
+use crate::effect::Effect;
 use crate::ids::{CallId, ConnId, Identity, Index, Member, Tip, Token};
 use crate::report::State;
 use crate::roster::{Roster, Seat};
@@ -62,6 +63,9 @@ pub struct Beat {
     /// How often a joiner asks the service to halve its pace.
     #[serde(default)]
     pub brake: u8,
+    /// The service's time, as its sender knows it.
+    #[serde(default)]
+    pub clock: u64,
 }
 
 /// What an operator asks for.
@@ -85,6 +89,11 @@ pub enum Command {
     CancelRestart,
     /// Serves without a majority of hosts.
     Force,
+    /// These processes of this host are about to be stopped, and leave the service first.
+    Leave {
+        host: String,
+        pids: Vec<u32>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -115,6 +124,15 @@ pub enum Control {
         member: Member,
         reason: String,
     },
+    /// Its sender's server is shutting down, as it was told to or by itself.
+    Leave {
+        reason: String,
+        was_told: bool,
+    },
+    /// The service's time, between two beats.
+    Clock(u64),
+    /// Its sender's server has done something that replication repeats or gets wrong.
+    Effect(Effect),
     /// A caller asks whether the service lives.
     Probe {
         caller: Token,
@@ -157,6 +175,9 @@ pub struct Here {
     pub deadlines: Deadlines,
     pub recovery_timeout: Duration,
     pub monitor_interval: Duration,
+    /// The service's time, by which callers stamp their requests.
+    #[serde(default)]
+    pub clock: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -164,6 +185,8 @@ pub enum Direct {
     Here(Here),
     /// The service does not know this connection.
     Gone(ConnId),
+    /// The server has closed the connection as part of this request.
+    HungUp(CallId),
     /// The server calls its client over the client's own connection.
     Callback {
         conn: ConnId,

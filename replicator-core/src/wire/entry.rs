@@ -1,11 +1,13 @@
 //! Everything that the log holds besides requests.
 
 use super::{ENTRY, Packet, Seen};
-use crate::ids::{CallId, Cause, ConnId, Identity, Token};
+use crate::ids::{CallId, Cause, ConnId, Identity, Index, Token};
+use crate::inquiry::Finding;
 use bytes::Bytes;
 use knobs::{Overrides, Policy, Setting};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 /// Names an outgoing call alike in every replica and every replay.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -17,13 +19,48 @@ pub struct OutKey {
 }
 
 /// Where an outgoing call goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Target {
     Plain(SocketAddr),
+    /// The path of a Unix socket. An abstract name begins with NUL.
+    Unix(Bytes),
     /// Another MEAD service, which can drop a repeated call.
     Service(SocketAddr),
     /// The client at the other end of a bidirectional connection.
     Client(ConnId),
+}
+
+impl std::fmt::Display for Target {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Plain(address) | Self::Service(address) => address.fmt(f),
+            Self::Unix(path) => f.write_str(&String::from_utf8_lossy(path).replace('\0', "@")),
+            Self::Client(_) => f.write_str("its client"),
+        }
+    }
+}
+
+/// What came of an outgoing call.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Answer {
+    /// Empty for a oneway.
+    pub reply: Bytes,
+    /// The peer could not be reached, or its connection broke. Then the reply is an exception of MEAD's making.
+    pub is_broken: bool,
+    /// A timed wait of the caller's ran out before this came, so a replay must not get it any sooner.
+    pub delay: Option<Duration>,
+}
+
+impl Answer {
+    pub fn entry(self, key: OutKey) -> Entry {
+        Entry::Answer { key, reply: self.reply, is_broken: self.is_broken, delay: self.delay }
+    }
+}
+
+impl From<Bytes> for Answer {
+    fn from(reply: Bytes) -> Self {
+        Self { reply, ..Self::default() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,15 +116,34 @@ pub enum Entry {
         target: Target,
         time: u64,
     },
-    /// The reply to an outgoing call, empty for a oneway. The first answer counts.
+    /// The fields of an [`Answer`]. The first for a key counts.
     Answer {
         key: OutKey,
         reply: Bytes,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_broken: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        delay: Option<Duration>,
     },
     Drain {
         host: String,
         drained: bool,
     },
+    /// Later requests are executed by this [`super::REVISION`] of the rules.
+    Revision(u8),
+    /// The clock that the service follows was set back to this time.
+    ClockSetBack(u64),
+    /// What a replica has learnt about which request makes the server exit.
+    Finding(Finding),
+    /// After this request the server exits. Replays leave it out, and its caller gets the reply that it had.
+    Fatal {
+        id: CallId,
+        index: Index,
+        operation: String,
+        reply: Option<Bytes>,
+    },
+    /// A server that was shutting down turned these away, as their clients were told. Replays leave them out.
+    Rejected(Vec<CallId>),
 }
 
 impl Entry {

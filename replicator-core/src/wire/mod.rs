@@ -11,12 +11,20 @@ mod entry;
 pub use call::{Held, Outcome, Refusal, Reply, Request, Seen};
 pub use contexts::Contexts;
 pub use control::{Beat, Command, Control, Direct, Here, Install, Load, Offer};
-pub use entry::{Entry, OutKey, Target};
+pub use entry::{Answer, Entry, OutKey, Target};
 
+use crate::ids::ConnId;
 use bytes::{Buf, Bytes};
 use serde::{Serialize, de::DeserializeOwned};
 
 pub const VERSION: u8 = 1;
+/// Of the rules by which requests are executed. A request is replayed by the rules that it was logged under.
+///
+/// | Revision | Differs from the one before |
+/// |---|---|
+/// | 1 | is that of a log which names none |
+/// | 2 | in how the held clock moves, how outgoing calls fail, what a digest covers, and which retries run |
+pub const REVISION: u8 = 2;
 
 const REQUEST: u8 = 1;
 const ENTRY: u8 = 2;
@@ -146,6 +154,18 @@ impl Logged {
             _ => Err(malformed("it does not belong in a log")),
         }
     }
+
+    /// The replies that it says a connection's client has seen.
+    pub fn seen(&self) -> Option<(ConnId, &[Seen])> {
+        match self {
+            Self::Request(request) => Some((request.id.conn, &request.seen)),
+            Self::Entry(entry) => match &**entry {
+                Entry::Seen { conn, seen } | Entry::Close { conn, seen } => Some((*conn, seen)),
+                Entry::Refused { id, seen } => Some((id.conn, seen)),
+                _ => None,
+            },
+        }
+    }
 }
 
 /// What goes straight to one member.
@@ -170,7 +190,7 @@ impl Letter {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ids::{CallId, ConnId};
+    use crate::ids::CallId;
     use giop::{Message, Version};
     use proptest::prelude::*;
 

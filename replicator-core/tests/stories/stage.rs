@@ -29,6 +29,8 @@ pub struct Stage {
     pub caller: Caller,
     pub actors: BTreeMap<u64, Actor>,
     pub delivered: Vec<(ConnId, Message)>,
+    /// The connections that were ended in good order.
+    pub closed: Vec<ConnId>,
     /// Why connections were reset, in a story that expects it.
     pub resets: Option<Vec<String>>,
     /// The letters between replicas that never arrive.
@@ -57,8 +59,19 @@ pub fn exception(reply: &Message) -> String {
 impl Stage {
     pub fn empty(policy: Policy) -> Self {
         let (now, caller) = (Now { steady: Duration::from_secs(1), wall: 1 << 60 }, Caller::new(Token(1000), &policy));
-        let (actors, delivered, delayed) = Default::default();
-        Self { now, caller, actors, delivered, resets: None, loses: |_| false, delays: |_| false, delayed, policy }
+        let (actors, delivered, closed, delayed) = Default::default();
+        Self {
+            now,
+            caller,
+            actors,
+            delivered,
+            closed,
+            resets: None,
+            loses: |_| false,
+            delays: |_| false,
+            delayed,
+            policy,
+        }
     }
 
     /// With replica 1 serving.
@@ -185,6 +198,7 @@ impl Stage {
                     caller::Action::Deliver { conn, bytes } => {
                         self.delivered.push((conn, Message::parse(bytes).unwrap()))
                     }
+                    caller::Action::Close { conn } => self.closed.push(conn),
                     caller::Action::Reset { reason, .. } => self.resets.as_mut().expect(&reason).push(reason),
                 }
             }
@@ -199,7 +213,7 @@ impl Stage {
                         Action::Dial { ticket, request, .. } => actor.dialed.push((ticket, request)),
                         Action::Return { bytes, .. } => actor.returned.push(Message::parse(bytes).unwrap()),
                         Action::Exit(exit) => actor.exit = Some(exit),
-                        Action::Event(_) => {}
+                        Action::Event(_) | Action::Connecting { .. } | Action::CloseLine { .. } => {}
                     }
                 }
             }

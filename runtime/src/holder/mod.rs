@@ -6,10 +6,12 @@ mod load;
 mod port;
 mod scribe;
 mod server;
+mod shared;
 mod start_up;
 
 pub use attempts::note_crash;
 pub use server::{Accepted, Server};
+pub use shared::Shared;
 
 use crate::hub::{Ending, Hub, Io, Key, Machine, Reader, Running};
 use crate::store::DiskStore;
@@ -130,7 +132,15 @@ impl Holder {
                     io.remove(key);
                 }
             }
-            Action::Dial { line, ticket, target, request } => self.dial(line, ticket, target, request),
+            Action::Dial { line, ticket, target, request, contexts } => {
+                self.dial(line, ticket, target, request, contexts)
+            }
+            Action::Connecting { ticket, word } => self.app.iter_mut().for_each(|app| app.pass_word(ticket, word)),
+            Action::CloseLine { line } => {
+                self.purposes.remove(&Key(line.0));
+                self.dialers.remove(&line.0);
+                io.remove(Key(line.0));
+            }
             Action::Return { line, bytes } => io.deliver(Key(line.0), bytes, None),
             Action::Event(event) => self.scribe.event(&self.replica, &event),
             Action::Exit(exit) => self.leave(io, exit),
@@ -142,6 +152,8 @@ impl Holder {
         let name = &self.place.service.name;
         let code = match exit {
             Exit::Resigned => {
+                let died_in_request = self.replica.has_died_in_request();
+                self.app.take().into_iter().for_each(|app| app.close(died_in_request));
                 self.exit = Some(exit);
                 return io.stop();
             }
@@ -186,6 +198,7 @@ impl Machine for Holder {
     fn set_time(&mut self, now: Now) {
         self.now = now;
         self.replica.set_time(now);
+        self.hear_server();
     }
 
     fn event(&mut self, _: &mut Io, event: Event) {
@@ -216,6 +229,7 @@ impl Machine for Holder {
     }
 
     fn message(&mut self, _: &mut Io, key: Key, message: Message, cause: Option<Cause>) {
+        self.hear_server();
         match self.purposes.get(&key) {
             Some(&Purpose::Served(conn))
                 if matches!(message.kind(), giop::Kind::Request | giop::Kind::LocateRequest) =>
@@ -228,12 +242,15 @@ impl Machine for Holder {
                 if matches!(message.kind(), giop::Kind::CloseConnection | giop::Kind::MessageError) {
                     self.purposes.remove(&key);
                 }
+                if cause.is_some() {
+                    self.replica.reader_replied();
+                }
                 self.replica.orb_message(conn, message);
                 self.attended.take_if(|_| !self.replica.is_busy());
             }
-            Some(&Purpose::Outgoing { target, cause: noted }) => {
+            Some(Purpose::Outgoing { target, cause: noted }) => {
                 self.attended = None;
-                self.replica.outgoing(Line(key.0), target, cause.or(noted), message);
+                self.replica.outgoing(Line(key.0), target.clone(), cause.or(*noted), message);
             }
             None => {}
         }
@@ -266,6 +283,7 @@ impl Machine for Holder {
         }
         if let Some(app) = &mut self.app {
             app.attempts.begin(self.replica.running_call());
+            app.shared.show(self.replica.horizon(), self.replica.service_time(), self.now.steady);
         }
         if is_notable {
             self.scribe.write_if_changed(&self.replica, self.now);
@@ -278,7 +296,7 @@ impl Machine for Holder {
             self.replica.set_load(load);
         }
         io.engine.set_patience(self.replica.fault_timeout());
-        let sooner = self.tend_app(io);
+        let sooner = self.tend_app(io).min(self.tend_clock());
         let wait = self.replica.tick();
         if !self.is_identity_saved && self.replica.is_serving() {
             self.is_identity_saved = true;

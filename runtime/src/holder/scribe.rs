@@ -63,7 +63,9 @@ impl Scribe {
     }
 
     pub fn event(&mut self, replica: &Replica<DiskStore>, event: &Event) {
-        let (name, is_scribe) = (&self.place.service.name, self.is_scribe(replica));
+        // One that is leaving tells of what came before, if it was the scribe then.
+        let is_scribe = if replica.has_exited() { self.outline.is_some() } else { self.is_scribe(replica) };
+        let name = &self.place.service.name;
         // One replica's word is enough for what all of them know.
         let is_trouble = matches!(event.kind, EventKind::Note | EventKind::Fault | EventKind::Contract);
         let level =

@@ -3,11 +3,12 @@
 use crate::error::Context;
 use crate::place::variable;
 use crate::{Error, Place};
-use knobs::ObjectName;
-use nix::unistd::Pid;
+use knobs::{ObjectName, StateSource};
+use nix::unistd::{AccessFlags, Pid};
 use replicator_core::Now;
 use replicator_core::replica::Objects;
 use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
 /// A server that naps or keeps other threads busy may have reached its main loop all the same.
@@ -48,6 +49,11 @@ impl StartUp {
         now.since(self.since) < IOR_FILE
     }
 
+    /// Whoever holds the port needs a moment to notice a new Unix socket, but may also be unable to listen there.
+    pub fn may_wait_for_sockets(&self, now: Now) -> bool {
+        now.since(self.since) < NAPPING
+    }
+
     /// It is over when every thread has come to rest, and the one that listened waits for more than a timer.
     pub fn is_over(&mut self, now: Now) -> bool {
         if now.since(self.looked) < BETWEEN_LOOKS {
@@ -70,6 +76,19 @@ impl StartUp {
         let call = fs::read_to_string(format!("/proc/self/task/{}/syscall", self.thread)).unwrap_or_default();
         let naps = [libc::SYS_clock_nanosleep, libc::SYS_nanosleep, libc::SYS_wait4, libc::SYS_waitid];
         call.split(' ').next().and_then(|number| number.parse().ok()).is_some_and(|number| naps.contains(&number))
+    }
+}
+
+impl Place {
+    /// A folder that a replica needs and this process cannot use, as after `setuid` or `chroot`.
+    pub fn unusable_folder(&self) -> Option<&Path> {
+        let is_usable = |folder: &Path, how| nix::unistd::eaccess(folder, how).is_ok();
+        let folders = [self.run_dir.as_path(), &self.data_dir].into_iter();
+        let mut folders =
+            folders.filter(|folder| !is_usable(folder, AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK));
+        // A stateless service has no `data_dir`.
+        let needed = folders.find(|folder| *folder == self.run_dir || self.service.policy.state != StateSource::None);
+        needed.or(Some(Path::new("/proc/self")).filter(|folder| !is_usable(folder, AccessFlags::F_OK)))
     }
 }
 

@@ -57,6 +57,9 @@ pub struct Channel {
     pub needs_pump: bool,
     /// False for TCP.
     pub is_pair: bool,
+    /// The socket that the application's descriptor stood for before. A thread that was waiting in `select` or `poll`
+    /// then still waits on that one, but looks at the descriptor afresh whenever that one is stirred.
+    pub former: Option<Kept<Socket>>,
 }
 
 impl Channel {
@@ -82,6 +85,7 @@ impl Channel {
             is_gone: false,
             needs_pump: false,
             is_pair,
+            former: None,
         }
     }
 
@@ -113,6 +117,7 @@ impl Channel {
                 Ok(written) => {
                     self.spilled = self.spilled.wrapping_add(written);
                     self.advance(written);
+                    self.stir_former();
                 }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => {
@@ -124,6 +129,11 @@ impl Channel {
         true
     }
 
+    pub fn stir_former(&self) {
+        // It fails once the socket is shut, and wakes its waiters all the same.
+        let _ = self.former.as_ref().map(|former| former.shutdown(std::net::Shutdown::Both));
+    }
+
     pub fn advance(&mut self, count: usize) {
         self.out_bytes -= count;
         if self.out.pop_front_if(|front| front.len() == count).is_none()
@@ -133,10 +143,11 @@ impl Channel {
         }
     }
 
-    /// The application has read `count` bytes. Returns the moment of the first message among them.
-    pub fn consume(&mut self, mut count: usize) -> Option<Moment> {
+    /// The application has read `count` bytes. Returns the moment of the first message among them, and whether that
+    /// has been read to its end.
+    pub fn consume(&mut self, mut count: usize) -> Option<(Moment, bool)> {
         self.sees_reads = true;
-        let moment = self.moments.front().and_then(|(_, moment)| *moment);
+        let moment = self.moments.front().and_then(|(length, moment)| moment.zip(Some(*length <= count)));
         while let Some((length, _)) = self.moments.pop_front_if(|(length, _)| *length <= count) {
             count -= length;
         }

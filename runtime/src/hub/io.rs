@@ -127,10 +127,23 @@ impl Io {
         self.expected.retain(|other| *other != key);
         self.unwatch(&*channel.socket);
         channel.spill();
+        if channel.former.is_some() {
+            let _ = channel.socket.shutdown(std::net::Shutdown::Both);
+            channel.stir_former();
+        }
         if channel.reader == Reader::Waiting {
             self.to_ring.push(channel.hint.channel);
         }
         Some(channel)
+    }
+
+    /// Nothing more is read from the channel, and it ends once its other side has been given all that it is owed.
+    pub fn close_when_flushed(&mut self, key: Key) {
+        self.spill(key);
+        if self.channels.get_mut(&key).is_some_and(|channel| !std::mem::replace(&mut channel.at_end, true)) {
+            self.paused.push(key);
+            self.update_interest(key);
+        }
     }
 
     /// Nothing more is read from the channel's socket, or written to it.

@@ -161,6 +161,11 @@ impl<M: Machine> Hub<M> {
         }
     }
 
+    /// Writing to it wakes the pump.
+    pub fn poke_descriptor(&self) -> std::os::fd::BorrowedFd<'_> {
+        std::os::fd::AsFd::as_fd(&*self.poke)
+    }
+
     fn poke(&self) {
         // It can fail only when it is rung already.
         let _ = nix::unistd::write(&*self.poke, &1u64.to_ne_bytes());

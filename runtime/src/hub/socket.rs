@@ -9,8 +9,8 @@ use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
 
 pub enum Received {
-    /// So many bytes, and what their reader is to see of time and chance.
-    Bytes(usize, Option<Moment>),
+    /// So many bytes, what their reader is to see of time and chance, and whether they end a message.
+    Bytes(usize, Option<(Moment, bool)>),
     /// Make the real call, and then tell `read_plainly`.
     Plain,
     /// Call `wait`, and then `receive` again.
@@ -37,7 +37,7 @@ trait AnyHub: Send + Sync {
     fn wrote_plainly(&self, key: Key, count: usize);
     fn receive(&self, key: Key, parts: &mut [IoSliceMut<'_>], reading: Reading) -> Received;
     fn wait(&self, ticket: Ticket) -> bool;
-    fn read_plainly(&self, key: Key, count: usize) -> Option<Moment>;
+    fn read_plainly(&self, key: Key, count: usize) -> Option<(Moment, bool)>;
     fn go_plain(&self, key: Key);
     fn stop_attending(&self, key: Key, ticket: Option<Ticket>);
 }
@@ -52,6 +52,10 @@ pub struct Socket {
 impl Socket {
     pub(crate) fn new<M: Machine>(hub: Arc<Hub<M>>, key: Key) -> Self {
         Self { hub, key }
+    }
+
+    pub(crate) fn key(&self) -> Key {
+        self.key
     }
 
     /// True if all the bytes were taken. Otherwise make the real call, and then tell `wrote_plainly`.
@@ -74,7 +78,7 @@ impl Socket {
         self.hub.wait(ticket)
     }
 
-    pub fn read_plainly(&self, count: usize) -> Option<Moment> {
+    pub fn read_plainly(&self, count: usize) -> Option<(Moment, bool)> {
         self.hub.read_plainly(self.key, count)
     }
 
@@ -230,7 +234,7 @@ impl<M: Machine> AnyHub for Hub<M> {
         woken != Woken::Interrupted
     }
 
-    fn read_plainly(&self, key: Key, count: usize) -> Option<Moment> {
+    fn read_plainly(&self, key: Key, count: usize) -> Option<(Moment, bool)> {
         self.with(|inner| {
             let channel = inner.io.channels.get_mut(&key)?;
             channel.spilled = channel.spilled.saturating_sub(count);
