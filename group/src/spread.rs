@@ -58,6 +58,7 @@ impl Spread {
 impl Daemon for Spread {
     const THREAD: &str = "spread";
     const SENDS_ON_ANY_THREAD: bool = true;
+    const QUEUE: Option<u64> = Some(1000);
 
     fn name(&self) -> String {
         format!("the Spread daemon at {}", self.address)

@@ -49,6 +49,8 @@ pub trait Daemon: Send + 'static {
     const THREAD: &str;
     /// Whether `send` and `flush` never block and need little stack, so that any thread may call them.
     const SENDS_ON_ANY_THREAD: bool;
+    /// How many frames it queues for a member before it disconnects that member, if there is such a limit.
+    const QUEUE: Option<u64> = None;
 
     /// The daemon, as a sentence names it.
     fn name(&self) -> String;

@@ -146,7 +146,7 @@ impl Remote {
             close_by: OnceLock::new(),
         });
         let codec = Codec::new(&options.group, options.key.as_deref());
-        let settings = Settings { seat: options.seat, codec, relaxes_order: daemon.relaxes_order() };
+        let settings = Settings { seat: options.seat, codec, relaxes_order: daemon.relaxes_order(), queue: D::QUEUE };
         let (for_worker, (running, ended)) = (shared.clone(), mpsc::channel());
         let work = move || {
             worker::run(&daemon, &settings, &for_worker);

@@ -17,7 +17,14 @@ pub const FRAME: usize = 128 * 1024;
 /// everyone else's.
 const FRAME_WEIGHT: usize = 12 * 1024;
 const WINDOW: u64 = 96;
-const PROBE_EVERY: u64 = 32;
+const NARROWEST_WINDOW: u64 = 2;
+const PROBES_PER_WINDOW: u64 = 3;
+
+/// All members may send at once, so their windows together must fit into the daemon's queue for a stalled receiver. A
+/// fifth of it is left for views, greetings and acknowledgements.
+fn window(queue: Option<u64>, members: usize) -> u64 {
+    queue.map_or(WINDOW, |queue| (queue * 4 / 5 / members.max(1) as u64).clamp(NARROWEST_WINDOW, WINDOW))
+}
 
 enum Progress {
     New,
@@ -55,6 +62,8 @@ struct Queue {
     messages: VecDeque<Queued>,
     bytes: usize,
     frames: u64,
+    /// The count of frames in the last probe.
+    probed: u64,
 }
 
 impl Queue {
@@ -69,7 +78,7 @@ impl Queue {
     }
 
     /// The next frame. `route` says where a whole message with this hint goes; the frame holds one route's only.
-    fn next(&mut self, route: impl Fn(Option<Hint>) -> Route) -> Option<(Route, Vec<Item>)> {
+    fn next(&mut self, window: u64, route: impl Fn(Option<Hint>) -> Route) -> Option<(Route, Vec<Item>)> {
         let first = self.messages.front_mut()?;
         let (length, ordered) = (first.length(), route(None));
         let is_record = ordered == Route::Readers;
@@ -97,9 +106,9 @@ impl Queue {
             }
             Progress::Ended => return None,
         };
-        let probes = self.frames / PROBE_EVERY;
         self.frames += 1 + (items.iter().map(Item::size).sum::<usize>() / FRAME_WEIGHT) as u64;
-        if self.frames / PROBE_EVERY > probes {
+        if self.frames - self.probed >= window / PROBES_PER_WINDOW {
+            self.probed = self.frames;
             items.push(Item::Probe(self.frames));
         }
         Some((chosen, items))
@@ -133,8 +142,10 @@ impl Credit {
         Self { acknowledged, ..Self::default() }
     }
 
-    fn holds_up(&mut self, frames: u64, patience: Duration) -> bool {
-        if self.is_excused || frames.saturating_sub(self.acknowledged) < WINDOW {
+    fn holds_up(&mut self, queue: &Queue, window: u64, patience: Duration) -> bool {
+        // A window that has just narrowed may be full with no probe under way, and then no answer would ever come.
+        let is_asked = queue.probed > self.acknowledged;
+        if self.is_excused || !is_asked || queue.frames.saturating_sub(self.acknowledged) < window {
             return false;
         }
         self.is_excused = self.stall.observe(self.acknowledged) >= patience;
@@ -145,6 +156,8 @@ impl Credit {
 pub struct Outbound {
     me: MemberId,
     relaxes_order: bool,
+    daemon_queue: Option<u64>,
+    window: u64,
     pub patience: Duration,
     records: Queue,
     readers: BTreeMap<MemberId, Credit>,
@@ -155,10 +168,12 @@ pub struct Outbound {
 }
 
 impl Outbound {
-    pub fn new(me: MemberId, relaxes_order: bool) -> Self {
+    pub fn new(me: MemberId, relaxes_order: bool, daemon_queue: Option<u64>) -> Self {
         Self {
             me,
             relaxes_order,
+            daemon_queue,
+            window: WINDOW,
             patience: PATIENCE,
             records: Queue::default(),
             readers: BTreeMap::new(),
@@ -189,6 +204,7 @@ impl Outbound {
     }
 
     pub fn change(&mut self, change: &Change) {
+        self.window = window(self.daemon_queue, change.members.len());
         let stays =
             |member: &MemberId| change.members.binary_search(member).is_ok() && !change.arrived.contains(member);
         self.readers.retain(|member, _| stays(member));
@@ -236,24 +252,59 @@ impl Outbound {
         for (&reader, credit) in &mut self.readers {
             // Only a stalled daemon keeps a member from answering itself, and more frames would not help that.
             let patience = if reader == self.me { Duration::MAX } else { self.patience };
-            is_held_up |= credit.holds_up(self.records.frames, patience);
+            is_held_up |= credit.holds_up(&self.records, self.window, patience);
         }
         let relaxes = self.relaxes_order;
         let route =
             |hint: Option<Hint>| if relaxes && hint.is_some() { Route::ReadersUnordered } else { Route::Readers };
-        if is_held_up { None } else { self.records.next(route) }
+        if is_held_up { None } else { self.records.next(self.window, route) }
     }
 
     fn next_directs(&mut self) -> Option<(Route, Vec<Item>)> {
         (0..self.turns.len()).find_map(|_| {
             let to = self.turns.pop_front()?;
             let (queue, credit) = self.directs.get_mut(&to)?;
-            let frame =
-                if credit.holds_up(queue.frames, self.patience) { None } else { queue.next(|_| Route::Direct(to)) };
+            let frame = if credit.holds_up(queue, self.window, self.patience) {
+                None
+            } else {
+                queue.next(self.window, |_| Route::Direct(to))
+            };
             if !queue.messages.is_empty() {
                 self.turns.push_back(to);
             }
             frame
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const READER: MemberId = MemberId(1);
+
+    fn meet(outbound: &mut Outbound, members: u64) {
+        let members = (0..members).map(MemberId).collect();
+        outbound.change(&Change { me: MemberId(0), members, arrived: Vec::new(), cause: Cause::Process });
+    }
+
+    /// The items of the frame that carries one more record, unless the window is full.
+    fn send(outbound: &mut Outbound) -> Option<Vec<Item>> {
+        outbound.publish(b"record", &Bytes::new(), None);
+        outbound.next().map(|(_, items)| items)
+    }
+
+    #[test]
+    fn a_sender_whose_window_narrows_waits_only_for_an_answer_that_it_has_asked_for() {
+        let mut outbound = Outbound::new(MemberId(0), false, Some(1000));
+        outbound.patience = Duration::MAX;
+        meet(&mut outbound, 2);
+        outbound.note_reader(READER);
+        (0..20).for_each(|_| assert_eq!(send(&mut outbound).unwrap().len(), 1));
+        meet(&mut outbound, 100);
+        let Some(Item::Probe(frames)) = send(&mut outbound).unwrap().pop() else { panic!("it sent no probe") };
+        assert!(send(&mut outbound).is_none());
+        outbound.acknowledge(READER, false, frames);
+        assert!(send(&mut outbound).is_some());
     }
 }

@@ -21,6 +21,8 @@ pub struct Settings {
     pub seat: Seat,
     pub codec: Codec,
     pub relaxes_order: bool,
+    /// See [`Daemon::QUEUE`](super::link::Daemon::QUEUE).
+    pub queue: Option<u64>,
 }
 
 /// What has arrived and takes effect in order.
@@ -64,7 +66,7 @@ impl Session {
             session,
             sequence: 0,
             roster: Roster::new(first.me, settings.codec.signs()),
-            outbound: Outbound::new(first.me, settings.relaxes_order),
+            outbound: Outbound::new(first.me, settings.relaxes_order, settings.queue),
             awaits_challenge: settings.codec.signs().then(Stall::default),
             greetings: VecDeque::new(),
             owes_hello: true,

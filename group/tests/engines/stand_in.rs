@@ -114,6 +114,37 @@ fn a_reader_whose_program_is_busy_or_briefly_stopped_is_not_cut_off() {
 }
 
 #[test]
+fn many_busy_senders_do_not_overrun_the_daemons_queue_for_a_stopped_reader() {
+    const RECORDS: u64 = 120;
+    let bed = Bed::stand_in();
+    let [mut reader] = bed.readers();
+    let mut senders: Vec<_> = (0..30).map(|_| bed.join(Seat::Caller)).collect();
+    let mut listener = client(&bed, "tap", &[&spread_group(&bed)]);
+    let mut child = bed.spawn("serve", Seat::Reader);
+    let stopped = child.id();
+    // A sender waits only for readers whose hello it has heard. The daemon puts this message behind that hello.
+    while MemberId(digest(&next_data(&mut listener).sender)) != stopped {}
+    drop(listener);
+    until([&mut reader], |[reader]| reader.members().contains(&stopped));
+    for sender in &mut senders {
+        reader.send(sender.id(), 0, 0, None);
+        until([&mut *sender], |[sender]| !sender.directs.is_empty());
+        sender.engine.set_patience(LIMIT);
+    }
+
+    child.stop();
+    for number in 0..RECORDS {
+        senders.iter_mut().for_each(|sender| sender.publish(number, 10_000));
+    }
+    // Once the running reader has a record that was sent after all those, the daemon has queued or dropped them.
+    reader.publish(0, 0);
+    until([&mut reader], |[reader]| !reader.numbers_from(reader.id()).is_empty());
+    child.signal(libc::SIGCONT);
+    until([&mut reader], |[reader]| reader.records.len() > senders.len() * RECORDS as usize);
+    assert!(reader.members().contains(&stopped));
+}
+
+#[test]
 fn queued_records_share_a_frame_and_only_hinted_ones_use_the_weaker_service() {
     let cases = [
         (Delivery::Safe, vec![(Service::Safe, 3)]),
