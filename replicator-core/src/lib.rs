@@ -21,4 +21,4 @@ pub mod wire;
 
 pub use ids::{CallId, Cause, ConnId, Identity, Index, Member, Now, Tip, Token, View};
 pub use memory::MemoryStore;
-pub use store::{Claim, Store, StoreError, Stored};
+pub use store::{Claim, Lapse, Standing, Store, StoreError, Stored};

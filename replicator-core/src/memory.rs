@@ -1,7 +1,7 @@
 //! A copy of the history that lives in memory.
 
 use crate::ids::{Index, Tip};
-use crate::store::{Claim, Store, StoreError, Stored};
+use crate::store::{Claim, Standing, Store, StoreError, Stored};
 use bytes::Bytes;
 use std::collections::VecDeque;
 
@@ -83,6 +83,10 @@ impl Store for MemoryStore {
 
     fn claim(&mut self) -> Result<Claim, StoreError> {
         Ok(if self.is_guest { Claim::Busy } else { Claim::Kept })
+    }
+
+    fn standing(&mut self) -> Result<Standing, StoreError> {
+        Ok(Standing::default())
     }
 
     fn share(&mut self) -> Result<bool, StoreError> {

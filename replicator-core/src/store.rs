@@ -29,6 +29,43 @@ pub enum Claim {
     Unfit { is_changed: bool },
 }
 
+/// Why a host may lack calls that it has acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Lapse {
+    /// It is new, or its disk is.
+    Empty,
+    /// Its history dies with its processes, and it has not served without a break.
+    InMemory,
+    /// Its files are not the ones that it wrote, and may be older.
+    Restored,
+    /// It went down with writes that may not have reached the device.
+    PowerCut,
+    /// A copy is gone, or has lost its end.
+    Incomplete,
+    /// It runs on the local engine with files from a service of several hosts.
+    LeftOthers,
+}
+
+/// Whether a host may vote. It may by default.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    pub lapse: Option<Lapse>,
+    /// The hosts among which it last served, if the file lists others now.
+    pub former_hosts: Vec<String>,
+}
+
+impl Standing {
+    pub fn may_vote(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+impl From<Lapse> for Standing {
+    fn from(lapse: Lapse) -> Self {
+        Self { lapse: Some(lapse), ..Self::default() }
+    }
+}
+
 /// One holder's copy of a service's history: a chain of checkpoints, and the log after them.
 pub trait Store {
     /// Adds the next entry. It need not be safe before `commit`.
@@ -63,6 +100,9 @@ pub trait Store {
     /// Becomes the only holder on this host that may serve or vote, with the newest history that the host has.
     fn claim(&mut self) -> Result<Claim, StoreError>;
 
+    /// Whether the history that `claim` has found is known to hold all that the host has acknowledged.
+    fn standing(&mut self) -> Result<Standing, StoreError>;
+
     /// Becomes one of the holders that serve on this host. False while another has it claimed.
     fn share(&mut self) -> Result<bool, StoreError>;
 
@@ -72,6 +112,6 @@ pub trait Store {
     /// Begins an empty copy. Until `settle`, the old one still counts as the host's.
     fn start_over(&mut self) -> Result<(), StoreError>;
 
-    /// This copy is up to date, so one that it superseded no longer counts.
+    /// This copy is up to date, so the host may vote again, and a copy that this one superseded no longer counts.
     fn settle(&mut self) -> Result<(), StoreError>;
 }

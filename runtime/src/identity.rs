@@ -42,7 +42,7 @@ impl Place {
             let pid = (PIDS.start + clock::random_u64()? % (PIDS.end - PIDS.start)) as i32;
             let identity = Identity { pid, birth: clock::now().wall, seed: clock::random()? };
             if !self.spans_hosts() {
-                self.write_identity(identity)?;
+                self.write_identity(identity, self.service.policy.durability != Durability::Memory)?;
             }
             Ok(identity)
         })
@@ -52,12 +52,15 @@ impl Place {
         if self.known_identity()? == Some(identity) {
             return Ok(());
         }
-        self.locks()?.during(Lock::Files, || self.write_identity(identity))
+        // A holder that serves must not wait for the device. The log has the identity too, so if a power cut takes this
+        // file, the next replica is only rebuilt once.
+        let sync = self.service.policy.durability == Durability::Fsync;
+        self.locks()?.during(Lock::Files, || self.write_identity(identity, sync))
     }
 
-    fn write_identity(&self, identity: Identity) -> Result<(), Error> {
+    fn write_identity(&self, identity: Identity, sync: bool) -> Result<(), Error> {
         self.access.create_folder(&self.data_dir)?;
         let bytes = rmp_serde::to_vec_named(&identity).map_err(|error| Error::Failed(error.to_string()))?;
-        self.access.replace(&self.identity_file(), &[&bytes], false)
+        self.access.replace(&self.identity_file(), &[&bytes], sync)
     }
 }

@@ -27,6 +27,8 @@ pub enum Lock {
     Copy,
     /// Shared by holders, gateways and the supervisor, whose files agree on endpoint and `data_dir`.
     Claim,
+    /// Held while the `standing` file is read or changed.
+    Standing,
 }
 
 /// Whoever holds a lock for a moment and was stopped meanwhile is waited for this long.

@@ -3,6 +3,7 @@
 use crate::Error;
 use crate::error::Context;
 use crate::lock::{Lock, Locks};
+use crate::store::{self, device};
 use giop::Types;
 use group::{Engine, Seat};
 use knobs::{Config, Delivery, EngineConfig, EngineKind, Service};
@@ -64,23 +65,34 @@ impl Access {
         }
     }
 
-    /// Leaves the old content or the new, never a mixture.
-    pub(crate) fn replace(self, path: &Path, parts: &[&[u8]], sync: bool) -> Result<(), Error> {
+    /// Writes what is to become `path` under the name that [`draft_of`] gives.
+    pub(crate) fn write_draft(self, path: &Path, parts: &[&[u8]]) -> Result<(), Error> {
         use std::io::Write;
-        let mut draft = path.as_os_str().to_owned();
-        draft.push(".draft");
+        let draft = draft_of(path);
         let write = || {
-            let mut file = self.open(Path::new(&draft))?;
+            let mut file = self.open(&draft)?;
             file.set_len(0)?;
-            parts.iter().try_for_each(|part| file.write_all(part))?;
-            if sync {
-                file.sync_all()?;
-            }
-            fs::rename(&draft, path)?;
-            path.parent().filter(|_| sync).map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+            parts.iter().try_for_each(|part| file.write_all(part))
         };
         write().inspect_err(|_| drop(fs::remove_file(&draft))).cannot("write", path)
     }
+
+    /// Leaves the old content or the new, never a mixture. Without `sync`, a power cut may leave neither.
+    pub(crate) fn replace(self, path: &Path, parts: &[&[u8]], sync: bool) -> Result<(), Error> {
+        let draft = draft_of(path);
+        self.write_draft(path, parts)?;
+        if sync {
+            device::sync(&draft)?;
+        }
+        fs::rename(&draft, path).cannot("write", path)?;
+        path.parent().filter(|_| sync).map_or(Ok(()), device::sync)
+    }
+}
+
+pub(crate) fn draft_of(path: &Path) -> PathBuf {
+    let mut draft = path.as_os_str().to_owned();
+    draft.push(".draft");
+    draft.into()
 }
 
 #[derive(Clone, Debug)]
@@ -100,7 +112,19 @@ pub struct Place {
 /// Proof of being this host's only `mead up` for a service.
 #[derive(Debug)]
 pub struct Supervision {
+    place: Place,
     _locks: Locks,
+}
+
+impl Drop for Supervision {
+    fn drop(&mut self) {
+        if let Err(error) = store::stop_cleanly(&self.place) {
+            log::warn!(
+                "{}: {error}; after a reboot this host will not vote until it has caught up",
+                self.place.service.name
+            );
+        }
+    }
 }
 
 impl Place {
@@ -143,7 +167,11 @@ impl Place {
 
     /// `name`, with this host's in it where several hosts may share the folder.
     pub(crate) fn per_host(&self, name: &str) -> String {
-        if self.spans_hosts() { format!("{name}@{}", self.host.replace('/', "_")) } else { name.to_owned() }
+        if self.spans_hosts() { self.with_host(name) } else { name.to_owned() }
+    }
+
+    pub(crate) fn with_host(&self, name: &str) -> String {
+        format!("{name}@{}", self.host.replace('/', "_"))
     }
 
     pub(crate) fn run_file(&self, ending: &str) -> PathBuf {
@@ -166,7 +194,7 @@ impl Place {
         if !locks.try_alone(Lock::Supervisor) {
             return Err(Error::Failed(format!("another 'mead up' already looks after '{}' here", self.service.name)));
         }
-        Ok(Supervision { _locks: locks })
+        Ok(Supervision { place: self.clone(), _locks: locks })
     }
 
     pub fn is_supervised(&self) -> bool {
@@ -183,6 +211,8 @@ impl Place {
         for folder in [self.data_dir.clone(), self.run_file("scratch"), self.run_file("attempts")] {
             unless_missing(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
         }
+        // Otherwise a power cut could bring a part of it back.
+        self.data_dir.parent().filter(|parent| parent.exists()).map_or(Ok(()), device::sync)?;
         let files = ["status", "events"].map(|ending| self.run_file(ending));
         files.iter().try_for_each(|file| unless_missing(fs::remove_file(file)).cannot("remove", file))
     }

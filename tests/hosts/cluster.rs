@@ -41,6 +41,13 @@ impl Cluster {
         self.await_whole()
     }
 
+    /// Gives the service its first start, which needs every host, and ends it again.
+    #[track_caller]
+    pub fn found(&self) {
+        self.up();
+        self.hosts.iter().for_each(Host::crash);
+    }
+
     pub fn all(&self) -> [&Host; 3] {
         self.hosts.each_ref()
     }
@@ -68,14 +75,13 @@ impl Cluster {
         self.await_whole()
     }
 
-    /// The host dies at once, with its daemon and its shared memory. Its disk stays.
+    /// The host dies at once, with its daemon and its shared memory. Its files stay, and it notices no reboot.
     #[track_caller]
     pub fn power_off(&self, host: &Host) {
         if self.network.has_namespaces() {
             self.network.hosts("kill", &[host.number]);
         }
-        host.lab.kill_everything();
-        std::fs::remove_dir_all(host.lab.path("run")).unwrap();
+        host.crash();
     }
 
     #[track_caller]

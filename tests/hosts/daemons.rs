@@ -17,6 +17,7 @@ test_on!(an_absent_daemon_is_named_and_awaited: corosync, spread);
 fn an_absent_daemon_is_named_and_awaited(network: Network) {
     let cluster = Cluster::new(network, &[]);
     let [early, second, third] = cluster.all();
+    cluster.found();
     cluster.network.hosts("kill", &[early.number]);
     let [supervisor, ..] = cluster.all().map(|host| host.up());
     supervisor.await_output(cluster.network.daemon_name());
@@ -66,7 +67,7 @@ fn outlives_a_daemon_that_says(answer: &[u8], words: &str) {
     listener.set_nonblocking(true).unwrap();
     let port = listener.local_addr().unwrap().port();
     let cluster = Cluster::new(Network::Port(port), &[]);
-    let [first, second, _] = cluster.all();
+    let [first, second, third] = cluster.all();
     first.up();
     let mut sockets = Vec::new();
     first.await_status("a note that names the daemon and the cause", |status| {
@@ -77,7 +78,8 @@ fn outlives_a_daemon_that_says(answer: &[u8], words: &str) {
     drop((listener, sockets));
     let _daemon = start_again(port);
     second.up();
-    await_strength(&[first, second]);
+    third.up();
+    cluster.await_whole();
     assert_eq!(first.call(&["deposit", "savings", "1"]), "1");
 }
 

@@ -46,14 +46,7 @@ impl Host {
             fault_timeout = '2min'
             recovery_timeout = '2min'"
         ));
-        Self {
-            number,
-            name: hosts[number - 1].clone(),
-            lab,
-            port,
-            service: SERVICE,
-            entrance: network.entrance(number),
-        }
+        Self { number, name: format!("host{number}"), lab, port, service: SERVICE, entrance: network.entrance(number) }
     }
 
     #[track_caller]
@@ -85,6 +78,12 @@ impl Host {
 
     pub fn up(&self) -> Process {
         self.spawn_mead(&["up"])
+    }
+
+    /// Every process of MEAD dies, and its shared memory is lost.
+    pub fn crash(&self) {
+        self.lab.kill_everything();
+        std::fs::remove_dir_all(self.lab.path("run")).unwrap();
     }
 
     #[track_caller]

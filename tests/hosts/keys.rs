@@ -42,6 +42,7 @@ test_on!(hosts_whose_keys_differ_say_so_and_the_majority_serves: corosync, sprea
 fn hosts_whose_keys_differ_say_so_and_the_majority_serves(network: Network) {
     let cluster = with_key(network);
     let [first, second, odd] = cluster.all();
+    cluster.found();
     odd.set_key(OTHER_KEY);
     cluster.hosts.iter().for_each(|host| drop(host.up()));
     await_strength(&[first, second]);
@@ -62,6 +63,7 @@ test_on!(hosts_whose_files_disagree_say_so_and_the_majority_serves: corosync, sp
 fn hosts_whose_files_disagree_say_so_and_the_majority_serves(network: Network) {
     let cluster = Cluster::new(network, &[]);
     let [first, second, odd] = cluster.all();
+    cluster.found();
     odd.configure("durability = 'memory'");
     let _ = [first, second].map(|host| host.up());
     await_strength(&[first, second]);

@@ -29,6 +29,7 @@ mod network;
 
 mod clocks;
 mod daemons;
+mod forgetting;
 mod keys;
 mod manual;
 mod partitions;

@@ -53,6 +53,7 @@ mod other_orbs;
 mod outgoing;
 mod own_calls;
 mod policies;
+mod power_cuts;
 mod recovery;
 mod refusals;
 mod scratch;

@@ -31,7 +31,10 @@ pub fn reset(place: &Place, yes: bool) -> Result {
     }
     place.reset()?;
     if place.spans_hosts() {
-        output::note("the other hosts still hold the state, and would hand it back; reset it on each");
+        output::note(
+            "the other hosts still hold the state, and would hand it back; reset it on each. Until this host has \
+             caught up, it counts toward no majority",
+        );
     }
     output::print(&format!("{name}: the stored state is forgotten"))
 }
@@ -67,5 +70,7 @@ pub fn recover(place: &Place, force: bool) -> Result {
     }
     // A long replay is no failure, so the state is only reported.
     let (report, _) = services::wait(place, Duration::from_secs(10), |report| Ok(report.state == State::Serving))?;
-    output::print(&format!("{name}: {}, without a majority of the hosts", show::word(report.state)))
+    let present = report.hosts.iter().filter(|host| host.present).count();
+    let how = if 2 * present > place.hosts.len() { "by force" } else { "without a majority of the hosts" };
+    output::print(&format!("{name}: {}, {how}", show::word(report.state)))
 }

@@ -30,6 +30,8 @@ impl Course {
 pub struct Narrator {
     cursor: EventCursor,
     course: Course,
+    /// What it last said that an election waits for.
+    awaited: Option<String>,
     /// The last time at which nobody was joining, or at which progress was shown.
     quiet_since: Instant,
 }
@@ -39,7 +41,7 @@ impl Narrator {
         let mut cursor = EventCursor::default();
         // Only skips the past, which `mead events` has.
         let _ = place.events(&mut cursor);
-        Self { cursor, course: Course::default(), quiet_since: Instant::now() }
+        Self { cursor, course: Course::default(), awaited: None, quiet_since: Instant::now() }
     }
 
     pub fn tell_events(&mut self, place: &Place, console: &Console) {
@@ -55,6 +57,13 @@ impl Narrator {
                 State::Serving => say(&format!("serving on {endpoint}, {} with {replicas}", report.style)),
                 other => say(&word(other)),
             }
+        }
+        // The reason is among the notes when there is more to it than a missing majority.
+        let awaited = report.notes.iter().find(|note| **note == report.contract_reason);
+        match awaited.filter(|_| report.state == State::NoQuorum) {
+            Some(awaited) if self.awaited.replace(awaited.clone()).as_ref() != Some(awaited) => say(awaited),
+            None if report.state == State::Serving => self.awaited = None,
+            _ => {}
         }
         let joiners = || report.replicas.iter().filter(|replica| !is_ready(replica) && replica.host == place.host);
         if joiners().next().is_none() {

@@ -8,8 +8,12 @@ pub fn majority(hosts: usize) -> u8 {
     (hosts / 2 + 1) as u8
 }
 
+fn host_bits<'a>(offers: impl IntoIterator<Item = &'a Offer>) -> u64 {
+    offers.into_iter().fold(0, |hosts, offer| hosts | host_bit(offer.seat.host))
+}
+
 pub fn count_hosts<'a>(offers: impl IntoIterator<Item = &'a Offer>) -> u8 {
-    offers.into_iter().fold(0u64, |hosts, offer| hosts | host_bit(offer.seat.host)).count_ones() as u8
+    host_bits(offers).count_ones() as u8
 }
 
 /// `None` beyond the end of the history; `Some(None)` too far back to tell.
@@ -31,16 +35,16 @@ fn first_lacking(candidate: &Offer, other: &Offer) -> Option<(Index, u64)> {
 ///
 /// Within one epoch the longest history is not always safe: as a view ends, an engine may deliver different
 /// records on each side of the cut.
-fn is_safe(candidate: &Offer, offers: &[&Offer], hosts: usize) -> bool {
-    let witnesses = || offers.iter().copied().filter(|offer| offer.remembers);
-    let unknown = hosts as u8 - count_hosts(witnesses());
+fn is_safe(candidate: &Offer, offers: &[&Offer], hosts: usize, is_trusted: impl Fn(&Offer) -> bool) -> bool {
     offers.iter().filter_map(|other| first_lacking(candidate, other)).all(|(index, hash)| {
-        let may_hold = |offer: &&Offer| {
+        let may_hold = |offer: &Offer| {
             offer.tip.epoch == candidate.tip.epoch
                 && hash_at(offer, index).is_some_and(|own| own.is_none_or(|own| own == hash))
         };
-        let holders = count_hosts(witnesses().filter(may_hold));
-        holders == 0 || holders + unknown < majority(hosts)
+        let among = |test: &dyn Fn(&Offer) -> bool| host_bits(offers.iter().copied().filter(|offer| test(offer)));
+        let holders = among(&may_hold);
+        let never_held = (among(&is_trusted) & !holders).count_ones() as usize;
+        holders == 0 || hosts - never_held < majority(hosts).into()
     })
 }
 
@@ -53,8 +57,10 @@ pub fn choose<'a>(offers: &[&'a Offer], hosts: usize, forced: bool) -> Option<&'
     if !nobody_missing && count_hosts(offers.iter().copied().filter(|offer| offer.remembers)) < majority(hosts) {
         return None;
     }
-    let rivals = ranked.into_iter().take_while(|offer| offer.tip.epoch == newest.tip.epoch);
-    rivals.into_iter().find(|offer| is_safe(offer, offers, hosts)).or(nobody_missing.then_some(newest))
+    let rivals = || ranked.iter().copied().take_while(|offer| offer.tip.epoch == newest.tip.epoch);
+    // With nobody left to wait for, what the hosts in doubt hold is the best evidence of what they held.
+    let likeliest = || rivals().find(|offer| is_safe(offer, offers, hosts, |_| true)).unwrap_or(newest);
+    rivals().find(|offer| is_safe(offer, offers, hosts, |it| it.remembers)).or_else(|| nobody_missing.then(likeliest))
 }
 
 pub fn seniority(offer: &Offer) -> impl Ord + use<> {
@@ -62,12 +68,12 @@ pub fn seniority(offer: &Offer) -> impl Ord + use<> {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use super::*;
     use crate::ids::{Member, Tip, Token};
     use crate::roster::Seat;
 
-    fn offer(host: u8, epoch: u64, recent: &[u64]) -> Offer {
+    pub fn offer(host: u8, epoch: u64, recent: &[u64]) -> Offer {
         let (member, token) = (Member(host.into()), Token(host.into()));
         Offer {
             ballot: 9,
@@ -78,6 +84,8 @@ mod tests {
             tip: Tip { epoch, index: Index(recent.len() as u64), hash: recent.last().copied().unwrap_or(0) },
             recent: recent.to_vec(),
             remembers: true,
+            standing: Default::default(),
+            heard: Vec::new(),
         }
     }
 
@@ -101,6 +109,13 @@ mod tests {
         let (short, long) = (offer(0, 1, &[1, 2]), offer(1, 1, &[1, 8, 9]));
         assert_eq!(winner(&[short.clone(), long.clone()], false), None);
         assert_eq!(winner(&[short, long, offer(2, 1, &[1, 2])], false), Some(0));
+    }
+
+    #[test]
+    fn what_a_majority_still_holds_after_a_power_cut_beats_a_longer_history() {
+        let cut = |host, recent: &[u64]| Offer { remembers: false, ..offer(host, 1, recent) };
+        assert_eq!(winner(&[cut(0, &[1, 2]), cut(1, &[1, 2]), offer(2, 1, &[1, 8, 9])], false), Some(0));
+        assert_eq!(winner(&[cut(0, &[1, 2]), cut(1, &[1, 2]), cut(2, &[1, 8, 9])], false), Some(0));
     }
 
     #[test]

@@ -108,6 +108,7 @@ impl<S: Store> Replica<S> {
             Phase::Serving if self.roster.leader().is_some() => State::Serving,
             Phase::Serving if self.roster.acting().is_none() => State::Down,
             Phase::Serving | Phase::Fetching(_) => State::Recovering,
+            _ if self.awaited().is_some() => State::NoQuorum,
             _ if self.options.hosts.len() == 1 && !matches!(self.phase, Phase::Offline) => State::Recovering,
             _ => State::NoQuorum,
         }
@@ -217,12 +218,13 @@ impl<S: Store> Replica<S> {
             (State::NoQuorum, _) if self.is_daemon_silent() => {
                 (Contract::Broken, "the engine's daemon delivers nothing".to_owned())
             }
-            (State::NoQuorum, _) => (Contract::Broken, "no majority of the hosts can be reached".to_owned()),
+            (State::NoQuorum, _) => (Contract::Broken, self.why_no_quorum()),
             _ => (Contract::Broken, "no replica is up to date".to_owned()),
         };
         let is_recent = |since: &Duration| self.now.since(*since) < SHOWN_FOR;
         let mut notes: Vec<_> =
             self.notes.shown.iter().filter(|(at, _)| is_recent(at)).map(|(_, it)| it.clone()).collect();
+        notes.extend(self.awaited().map(str::to_owned));
         if self.roster.quorum < super::choice::majority(self.options.hosts.len()) && self.is_serving() {
             notes.push("serving without a majority of the hosts, by force".to_owned());
         }

@@ -3,13 +3,13 @@
 //! One host is the same protocol with a majority of one.
 
 use super::choice::{choose, count_hosts, majority, seniority};
-use super::{Exit, Phase, Replica, Step};
+use super::standing::{FORCED_LEAD, Loss, Turnout, expose_rollbacks};
+use super::{Action, Exit, Phase, Replica, Step};
 use crate::ids::Member;
 use crate::report::EventKind;
 use crate::roster::{Duty, Roster};
-use crate::store::{Claim, Store};
+use crate::store::{Claim, Standing, Store};
 use crate::wire::{Command, Control, Direct, Entry, Install, Offer};
-use knobs::{Durability, StateSource};
 use std::collections::BTreeMap;
 use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -18,8 +18,8 @@ const HELLO: Duration = Duration::from_millis(100);
 /// How long a majority waits for the others, so that a leader that is merely slow keeps its place.
 const STRAGGLERS: Duration = Duration::from_millis(80);
 const RETRY: Duration = Duration::from_secs(1);
-/// A forced history must beat whatever the absent hosts have promised meanwhile.
-const FORCED_LEAD: u64 = 1 << 32;
+/// By now the offers of all hosts within reach should be in.
+const OFFERS_IN: Duration = Duration::from_millis(300);
 const FORCE_LASTS: Duration = Duration::from_secs(10);
 
 pub struct Seeking {
@@ -36,6 +36,10 @@ pub struct Electing {
     installed: bool,
     /// When an operator allowed it to end without a majority.
     forced: Option<Duration>,
+    /// Why the offers at hand are not enough, for the status.
+    awaited: Option<String>,
+    /// Set if this holder has won with a history that may lack acknowledged calls.
+    risk: Option<String>,
 }
 
 impl<S: Store> Replica<S> {
@@ -49,7 +53,6 @@ impl<S: Store> Replica<S> {
     /// Stops acknowledging, and lets another holder speak for this host.
     pub(super) fn step_out(&mut self) -> Step {
         self.pause()?;
-        self.remembers = false;
         self.history.store.release();
         Ok(())
     }
@@ -84,8 +87,7 @@ impl<S: Store> Replica<S> {
             Claim::Kept => {}
             Claim::Replaced => self.history.reload()?,
         }
-        let policy = &self.options.policy;
-        self.remembers = policy.durability != Durability::Memory || policy.state == StateSource::None;
+        self.standing = self.read_standing()?;
         self.stand(at_least, None)
     }
 
@@ -98,8 +100,10 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn stand_again(&mut self, at_least: u64) -> Step {
         let Phase::Electing(Electing { rank, forced, .. }) = self.phase else { return Ok(()) };
+        let awaited = self.awaited().map(str::to_owned);
         self.stand(at_least, rank)?;
         if let Phase::Electing(electing) = &mut self.phase {
+            electing.awaited = awaited;
             electing.forced = forced.filter(|since| self.now.since(*since) < FORCE_LASTS);
         }
         Ok(())
@@ -120,12 +124,35 @@ impl<S: Store> Replica<S> {
             could_win_since: None,
             installed: false,
             forced: None,
+            awaited: None,
+            risk: None,
         });
         let tip = self.history.tip;
         let recent = if self.options.hosts.len() > 1 { self.history.recent(tip.index) } else { Vec::new() };
-        let (view, terms, seat, remembers) = (self.view_name(), self.terms(), self.seat.clone(), self.remembers);
-        self.publish(Control::Offer(Offer { ballot, view, terms, seat, rank, tip, recent, remembers }));
+        let (view, terms, seat) = (self.view_name(), self.terms(), self.seat.clone());
+        let (remembers, standing, heard) = (self.standing.may_vote(), self.standing.clone(), self.heard_of_hosts());
+        self.publish(Control::Offer(Offer {
+            ballot,
+            view,
+            terms,
+            seat,
+            rank,
+            tip,
+            recent,
+            remembers,
+            standing,
+            heard,
+        }));
         Ok(())
+    }
+
+    /// What the election waits for, unless that is simply a majority.
+    pub(super) fn awaited(&self) -> Option<&str> {
+        if let Phase::Electing(electing) = &self.phase { electing.awaited.as_deref() } else { None }
+    }
+
+    pub(super) fn why_no_quorum(&self) -> String {
+        self.awaited().unwrap_or("no majority of the hosts can be reached").to_owned()
     }
 
     /// Whether it has come to this election straight from serving.
@@ -185,6 +212,7 @@ impl<S: Store> Replica<S> {
             && (offer.ballot, offer.view, offer.seat.member) == (electing.ballot, view, from)
         {
             electing.offers.insert(from, offer);
+            expose_rollbacks(&mut electing.offers);
             self.try_to_win();
         }
     }
@@ -202,7 +230,14 @@ impl<S: Store> Replica<S> {
         let Phase::Electing(electing) = &mut self.phase else { return };
         let hosts = self.options.hosts.len();
         let mut offers: Vec<&Offer> = electing.offers.values().collect();
-        let Some(winner) = choose(&offers, hosts, electing.forced.is_some()) else { return };
+        let (turnout, is_forced) = (Turnout { offers: &offers, hosts: &self.options.hosts }, electing.forced.is_some());
+        let winner = choose(&offers, hosts, is_forced);
+        let Some(winner) = winner.filter(|_| is_forced || turnout.missed_former_hosts().is_empty()) else {
+            if self.now.since(electing.since) >= OFFERS_IN {
+                electing.awaited = turnout.awaited();
+            }
+            return;
+        };
         let waited = self.now.since(*electing.could_win_since.get_or_insert(self.now.steady));
         let mut present = self.roster.seats.iter().filter(|seat| self.view.contains(seat.member));
         let all_in = match electing.rank {
@@ -212,7 +247,7 @@ impl<S: Store> Replica<S> {
         if winner.seat.member != self.view.me || electing.installed || !(all_in || waited >= STRAGGLERS) {
             return;
         }
-        electing.installed = true;
+        (electing.installed, electing.risk) = (true, turnout.risk());
         let quorum = majority(hosts).min(count_hosts(offers.iter().copied()));
         let standstill = offers.iter().all(|offer| offer.rank.is_none());
         let mut roster = Roster { quorum, outlook: self.roster.outlook.clone(), ..Roster::default() };
@@ -235,11 +270,11 @@ impl<S: Store> Replica<S> {
     }
 
     fn install(&mut self, from: Member, install: Install) -> Step {
-        match &self.phase {
-            Phase::Electing(electing) if electing.ballot == install.ballot => {}
+        let (risk, is_forced) = match &mut self.phase {
+            Phase::Electing(it) if it.ballot == install.ballot => (it.risk.take(), it.forced.is_some()),
             Phase::Seeking(_) => return self.fetch_from(from),
             _ => return Ok(()),
-        }
+        };
         if install.tip != self.history.tip || install.roster.seat(self.view.me).is_none() {
             return if from == self.view.me { self.seek() } else { self.fetch_from(from) };
         }
@@ -255,11 +290,16 @@ impl<S: Store> Replica<S> {
             self.adopt_policy(policy, install.birth.is_none(), "the file has changed", install.time);
         }
         // A forced history may lack calls that clients have seen answered, so none may go on as if it did not.
-        if self.roster.quorum < majority(self.options.hosts.len()) {
-            for conn in self.history.ledger.connections.keys().copied().collect::<Vec<_>>() {
-                self.log(Entry::Close { conn, seen: Vec::new() });
+        for conn in self.history.ledger.connections.keys().copied().collect::<Vec<_>>() {
+            let close = Entry::Close { conn, seen: Vec::new() };
+            if self.roster.quorum < majority(self.options.hosts.len()) {
+                self.log(close);
+            } else if is_forced && risk.is_some() {
+                // Only the winner knows that this majority includes hosts that have forgotten.
+                self.act(Action::Publish(close.encode()));
             }
         }
+        self.loss = risk.map(Loss::new).or(self.loss.take());
         self.begin_serving()?;
         let text = format!("epoch {} begins at entry {}", install.ballot, install.tip.index.next().0);
         self.event(EventKind::Election, text);
@@ -281,7 +321,8 @@ impl<S: Store> Replica<S> {
         self.history.commit(self.history.tip.index)?;
         self.history.store.settle()?;
         self.phase = Phase::Serving;
-        self.remembers = true;
+        self.standing = Standing::default();
+        self.report_loss();
         self.take_seat();
         self.watch.restart(self.now);
         self.meters.restart(self.now);

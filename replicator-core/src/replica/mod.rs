@@ -16,6 +16,7 @@ mod replies;
 mod run;
 mod sequence;
 mod snapshot;
+mod standing;
 mod steer;
 mod transfer;
 mod watch;
@@ -27,7 +28,7 @@ use crate::history::History;
 use crate::ids::{CallId, Cause, ConnId, Identity, Index, Member, Now, Token, View};
 use crate::report::{Event, EventKind};
 use crate::roster::{Duty, Roster, Seat};
-use crate::store::{Store, StoreError};
+use crate::store::{Standing, Store, StoreError};
 use crate::wire::{Control, Direct, Letter, Load, Packet, Record, Target};
 use bytes::Bytes;
 use giop::{Message, Types};
@@ -156,6 +157,8 @@ pub(crate) enum Flaw {
     SwitchSkipsCheckpoint,
     EarlyRelease,
     FirstVoteWins,
+    ForgetfulHostVotes,
+    CheckpointIsNotSynced,
 }
 
 pub struct Replica<S> {
@@ -170,7 +173,8 @@ pub struct Replica<S> {
     /// Its seat, as of the last time that it served.
     seat: Seat,
     /// Whether its log is known to hold all that its host has acknowledged.
-    remembers: bool,
+    standing: Standing,
+    loss: Option<standing::Loss>,
     executor: execute::Executor,
     snapshots: snapshot::Snapshots,
     outcalls: outcall::Outcalls,
@@ -197,7 +201,8 @@ impl<S: Store> Replica<S> {
             phase: Phase::Offline,
             history: History::open(store)?,
             roster: Roster::default(),
-            remembers: false,
+            standing: Standing::default(),
+            loss: None,
             executor: execute::Executor::default(),
             snapshots: snapshot::Snapshots::default(),
             outcalls: outcall::Outcalls::default(),

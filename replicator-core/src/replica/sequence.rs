@@ -240,6 +240,7 @@ impl<S: Store> Replica<S> {
             roster.quorum = roster.quorum.max(majority(hosts).min(roster.hosts()));
         });
         self.watch.hear(self.now, joiner);
+        self.report_loss();
         if donor == self.view.me {
             self.tell(joiner, Direct::Welcome { nonce, tip: self.history.tip, roster: Box::new(self.roster.clone()) });
         }

@@ -134,18 +134,10 @@ impl<S: Store> Replica<S> {
                     }
                     Direct::Checkpoints { after, chain } if after == tip => {
                         fetching.heard = self.now.steady;
-                        // The chain may begin before this log ends, and a crash half-way must not leave a gap.
-                        if chain.len() > 1 && tip != Tip::default() {
-                            self.history.store.start_over()?;
-                        }
-                        for bytes in chain {
-                            let checkpoint = Checkpoint::decode(bytes.clone()).map_err(StoreError::from)?;
-                            self.history.save_checkpoint(&checkpoint, bytes)?;
-                        }
-                        self.history.reload()?;
+                        self.take_checkpoints(chain)?;
                     }
                     Direct::Diverged { after } if after == tip => {
-                        self.history.store.start_over()?;
+                        self.supersede()?;
                         self.history.reload()?;
                     }
                     Direct::Welcome { nonce, tip, roster } if fetching.marked && nonce == self.watch.marks => {
@@ -158,6 +150,20 @@ impl<S: Store> Replica<S> {
             }
             _ => Ok(()),
         }
+    }
+
+    fn take_checkpoints(&mut self, chain: Vec<Bytes>) -> Result<(), StoreError> {
+        let checkpoints = chain.iter().cloned().map(Checkpoint::decode).collect::<Result<Vec<_>, _>>()?;
+        if checkpoints.last().is_some_and(|last| self.may_have_parted_from(last)) {
+            self.supersede()?;
+        } else if chain.len() > 1 && self.history.tip != Tip::default() {
+            // The chain may begin before this log ends, and a crash half-way must not leave a gap.
+            self.history.store.start_over()?;
+        }
+        for (checkpoint, bytes) in checkpoints.iter().zip(chain) {
+            self.history.save_checkpoint(checkpoint, bytes)?;
+        }
+        self.history.reload()
     }
 
     /// Asks for whatever comes next.

@@ -45,7 +45,7 @@ pub struct Watch {
     pace: Option<(Index, Duration)>,
     retired: Option<Duration>,
     /// What each host has said that it holds.
-    holdings: BTreeMap<u8, Tip>,
+    pub holdings: BTreeMap<u8, Tip>,
     /// A majority is known to hold the log up to here, so it will never be undone.
     safe: Index,
 }

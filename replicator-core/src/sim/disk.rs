@@ -1,8 +1,10 @@
-//! One host's copies of the history. What a process has not committed dies with it.
+//! One host's copies of the history. What a process has not committed dies with it, and what the host has not synced
+//! may die with a power cut.
 
 use crate::ids::{Index, Tip};
 use crate::memory::MemoryStore;
-use crate::store::{Claim, Store, StoreError, Stored};
+use crate::replica::Flaw;
+use crate::store::{Claim, Lapse, Standing, Store, StoreError, Stored};
 use bytes::Bytes;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -18,14 +20,41 @@ enum Hold {
 #[derive(Default)]
 struct Copy {
     content: MemoryStore,
+    synced: MemoryStore,
     is_taken: bool,
     hold: Hold,
 }
 
-#[derive(Default)]
 pub struct Disk {
     copies: Vec<Copy>,
     promised: u64,
+    lapse: Option<Lapse>,
+}
+
+impl Default for Disk {
+    fn default() -> Self {
+        Self { copies: Vec::new(), promised: 0, lapse: Some(Lapse::Empty) }
+    }
+}
+
+impl Disk {
+    pub fn has_lapsed(&self) -> bool {
+        self.lapse.is_some()
+    }
+
+    pub fn sync(&mut self) {
+        self.copies.iter_mut().for_each(|copy| copy.synced = copy.content.clone());
+    }
+
+    /// Call once its holders are gone.
+    pub fn cut_power(&mut self, random: &mut fastrand::Rng) {
+        for copy in self.copies.iter_mut().filter(|_| random.u8(..4) != 0) {
+            copy.content = copy.synced.clone();
+        }
+        self.sync();
+        self.promised *= u64::from(random.bool());
+        self.lapse.get_or_insert(Lapse::PowerCut);
+    }
 }
 
 pub struct SimStore {
@@ -34,21 +63,27 @@ pub struct SimStore {
     superseded: Option<usize>,
     pending: Vec<Stored>,
     is_scratch: bool,
+    flaw: Option<Flaw>,
 }
 
 impl SimStore {
-    pub fn open(disk: &Rc<RefCell<Disk>>, is_scratch: bool) -> Self {
+    pub fn open(disk: &Rc<RefCell<Disk>>, is_scratch: bool, flaw: Option<Flaw>) -> Self {
         let copies = &mut disk.borrow_mut().copies;
         let place = copies.iter().position(|copy| !copy.is_taken).unwrap_or(copies.len());
         copies.resize_with(copies.len().max(place + 1), Copy::default);
         copies[place].is_taken = true;
-        Self { disk: disk.clone(), place, superseded: None, pending: Vec::new(), is_scratch }
+        Self { disk: disk.clone(), place, superseded: None, pending: Vec::new(), is_scratch, flaw }
     }
 
     fn own<T>(&mut self, work: impl FnOnce(&mut MemoryStore) -> T) -> T {
         let content = &mut self.disk.borrow_mut().copies[self.place].content;
         self.pending.drain(..).for_each(|entry| content.append(entry));
         work(content)
+    }
+
+    fn sync(&mut self) {
+        let copy = &mut self.disk.borrow_mut().copies[self.place];
+        copy.synced = copy.content.clone();
     }
 
     fn hold(&mut self, hold: Hold) -> bool {
@@ -67,8 +102,8 @@ impl Drop for SimStore {
     fn drop(&mut self) {
         for place in self.superseded.into_iter().chain([self.place]) {
             let copy = &mut self.disk.borrow_mut().copies[place];
-            let content = if self.is_scratch { MemoryStore::default() } else { std::mem::take(&mut copy.content) };
-            *copy = Copy { content, ..Copy::default() };
+            let kept = if self.is_scratch { Copy::default() } else { std::mem::take(copy) };
+            *copy = Copy { is_taken: false, hold: Hold::None, ..kept };
         }
     }
 }
@@ -92,6 +127,10 @@ impl Store for SimStore {
     }
 
     fn save_checkpoint(&mut self, at: Tip, checkpoint: Bytes, full: bool) -> Result<(), StoreError> {
+        if full && self.flaw == Some(Flaw::CheckpointIsNotSynced) {
+            // The old files are gone from the device before the new one is on it.
+            self.disk.borrow_mut().copies[self.place].synced = MemoryStore::default();
+        }
         self.own(|own| own.save_checkpoint(at, checkpoint, full))
     }
 
@@ -123,6 +162,10 @@ impl Store for SimStore {
         Ok(Claim::Replaced)
     }
 
+    fn standing(&mut self) -> Result<Standing, StoreError> {
+        Ok(Standing { lapse: self.disk.borrow().lapse, ..Standing::default() })
+    }
+
     fn share(&mut self) -> Result<bool, StoreError> {
         Ok(self.hold(Hold::Shared))
     }
@@ -143,7 +186,9 @@ impl Store for SimStore {
     }
 
     fn settle(&mut self) -> Result<(), StoreError> {
+        self.disk.borrow_mut().lapse = None;
         if let Some(place) = self.superseded.take() {
+            self.sync();
             self.disk.borrow_mut().copies[place] = Copy::default();
         }
         Ok(())

@@ -12,7 +12,8 @@ impl World {
         // With no disk, or with a liar about, the service claims to bear only one fault at a time.
         let may_harm = is_whole || self.policy.durability != Durability::Memory && !self.has_liars;
         let victim = self.random.usize(..self.holders.len().max(1));
-        match self.random.u8(..13) {
+        match self.random.u8(..15) {
+            13 | 14 => self.inject_outage(),
             12 => {
                 self.stalled_until =
                     self.now.steady + self.policy.setting.fault_timeout.mul_f32(2.0 * self.random.f32());
@@ -25,9 +26,7 @@ impl World {
             3 if !self.has_liars => self.command(Command::Set(vec!["style=auto".into()])),
             4 => {
                 let victim = self.random.usize(..self.clients.len());
-                let (client, host) = (self.clients.remove(victim), self.random.usize(..self.network.daemons.len()));
-                self.network.close(client.link);
-                self.start_client(host);
+                self.replace_client(victim);
             }
             5 if !is_whole => self.heal(),
             _ if !may_harm || self.holders.is_empty() => {}
@@ -44,6 +43,12 @@ impl World {
             _ if self.network.daemons.len() > 1 => self.split(),
             _ => self.kill(victim, "killed"),
         }
+    }
+
+    pub fn replace_client(&mut self, victim: usize) {
+        let (client, host) = (self.clients.remove(victim), self.random.usize(..self.network.daemons.len()));
+        self.network.close(client.link);
+        self.start_client(host);
     }
 
     fn command(&mut self, command: Command) {
@@ -80,7 +85,7 @@ impl World {
         self.rearrange(vec![Daemon::On(0); self.network.daemons.len()]);
     }
 
-    fn rearrange(&mut self, daemons: Vec<Daemon>) {
+    pub fn rearrange(&mut self, daemons: Vec<Daemon>) {
         self.tell(format_args!("the daemons are {daemons:?}"));
         self.network.rearrange(daemons);
     }

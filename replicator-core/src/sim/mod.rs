@@ -7,6 +7,7 @@ mod client;
 mod disk;
 mod faults;
 mod network;
+mod outages;
 mod server;
 mod world;
 
@@ -74,6 +75,16 @@ fn it_catches_a_switch_that_skips_its_last_checkpoint() {
 #[test]
 fn it_catches_a_reply_that_is_released_before_a_majority_holds_the_request() {
     assert!(is_caught(Flaw::EarlyRelease, 3, |it| matches!(it, Violation::Lost(_))));
+}
+
+#[test]
+fn it_catches_a_host_that_votes_although_it_has_forgotten() {
+    assert!(is_caught(Flaw::ForgetfulHostVotes, 3, |it| matches!(it, Violation::Lost(_))));
+}
+
+#[test]
+fn it_catches_a_checkpoint_that_replaces_the_log_before_it_is_synced() {
+    assert!(is_caught(Flaw::CheckpointIsNotSynced, 1, |it| matches!(it, Violation::Lost(_))));
 }
 
 #[test]

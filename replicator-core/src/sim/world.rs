@@ -4,6 +4,7 @@ use super::checks::{self, Call, Violation};
 use super::client::Client;
 use super::disk::{Disk, SimStore};
 use super::network::{Link, Network, News};
+use super::outages::Synced;
 use super::server::{Op, Server, numbers};
 use crate::ids::{Identity, Now, Token};
 use crate::replica::{Action, Exit, Flaw, Objects, Options, Replica};
@@ -50,13 +51,14 @@ pub struct World {
     has_false_checkpoint: bool,
     /// The engine delivers nothing before this, and reports no view.
     pub stalled_until: Duration,
-    disks: Vec<Rc<RefCell<Disk>>>,
+    pub disks: Vec<Rc<RefCell<Disk>>>,
+    pub synced: Option<Synced>,
     flaw: Option<Flaw>,
     last_op: u64,
     last_pid: u32,
-    calls: Vec<Call>,
+    pub calls: Vec<Call>,
     /// What the plain server has been asked.
-    relayed: Vec<Op>,
+    pub relayed: Vec<Op>,
     is_telling: bool,
 }
 
@@ -112,6 +114,7 @@ impl World {
             has_false_checkpoint: false,
             stalled_until: Duration::ZERO,
             disks: (0..hosts).map(|_| Rc::default()).collect(),
+            synced: None,
             random,
             flaw,
             last_op: 0,
@@ -156,7 +159,7 @@ impl World {
             max_log: None,
             max_links: self.random.usize(2..8),
         };
-        let store = SimStore::open(&self.disks[host], self.policy.durability == Durability::Memory);
+        let store = SimStore::open(&self.disks[host], self.policy.durability == Durability::Memory, self.flaw);
         let mut replica = Replica::new(options, store, self.now).unwrap();
         replica.flaw = self.flaw;
         self.tell(format_args!("pid {} starts on h{host}, witness: {witness}", self.last_pid));
@@ -315,6 +318,7 @@ impl World {
         let odds = self.random.u32(20..200);
         while self.now.steady < FAULTS_END {
             self.step(true)?;
+            self.sync_disks();
             if self.random.u32(..odds) == 0 {
                 self.inject_fault();
             }

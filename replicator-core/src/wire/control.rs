@@ -4,7 +4,7 @@ use super::{CONTROL, DIRECT, OutKey, Packet};
 use crate::ids::{CallId, ConnId, Identity, Index, Member, Tip, Token};
 use crate::report::State;
 use crate::roster::{Roster, Seat};
-use crate::store::Stored;
+use crate::store::{Standing, Stored};
 use bytes::Bytes;
 use knobs::{Deadlines, Histogram, Measurement, Patterns, Policy};
 use serde::{Deserialize, Serialize};
@@ -25,6 +25,12 @@ pub struct Offer {
     pub recent: Vec<u64>,
     /// False if the host may have acknowledged requests that it no longer has.
     pub remembers: bool,
+    /// Why it does not remember.
+    #[serde(default)]
+    pub standing: Standing,
+    /// What it has heard each host hold.
+    #[serde(default)]
+    pub heard: Vec<(u8, Tip)>,
 }
 
 /// Ends an election: service resumes from `tip`.

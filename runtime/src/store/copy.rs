@@ -1,12 +1,14 @@
 //! One holder's own folder: appending to its log, reading it back, and cutting it at checkpoints.
 
+use super::device;
 use super::format::{self, CHECKPOINT_MAGIC, FILE_HEADER, FRAME_HEADER, Frame, LOG_MAGIC};
 use super::survey::{Segment, Survey, checkpoint_path, damaged_at, read_checkpoint};
+use super::syncer::Syncer;
 use super::tail::{self, Tail};
 use crate::Error;
 use crate::error::Context;
 use crate::lock::Locks;
-use crate::place::{Access, unless_missing};
+use crate::place::{Access, draft_of, unless_missing};
 use bytes::Bytes;
 use group::descriptor::Kept;
 use knobs::Durability;
@@ -25,6 +27,10 @@ const PIECE: usize = 1 << 20;
 pub struct Copy {
     pub folder: PathBuf,
     pub tip: Tip,
+    /// `None` if the files need not outlast the machine. Before the lock, so that it is done when that is released.
+    syncer: Option<Syncer>,
+    /// Where the history ended when the syncer was last told.
+    handed_over: Tip,
     _lock: Locks,
     access: Access,
     durability: Durability,
@@ -45,24 +51,38 @@ pub struct Copy {
 }
 
 impl Copy {
-    /// `survey` must have found no damage.
+    /// `survey` must have found no damage. A copy that `lasts` is kept safe from power cuts.
     pub fn open(
         folder: PathBuf,
         lock: Locks,
         survey: Survey,
         access: Access,
         durability: Durability,
+        lasts: bool,
     ) -> Result<Self, Error> {
+        if lasts {
+            // A holder that was killed may not have synced what replaces the leftovers, or even the folder.
+            device::sync_with_files(&folder)?;
+        }
+        if lasts && survey.synced.is_none() {
+            device::sync_way_to(&folder)?;
+        }
         survey.leftovers.iter().try_for_each(|path| fs::remove_file(path).cannot("remove", path))?;
         let reopen = |segment: &Segment| {
             let file = access.open(&segment.path)?;
             // This drops a torn last entry.
             file.set_len(segment.length)?;
+            // What was dropped must not come back behind the entries that take its place.
+            if lasts {
+                device::sync_data(&file)?;
+            }
             Ok::<_, std::io::Error>(Kept::new(file))
         };
         let file = survey.segments.last().map(|last| reopen(last).cannot("open", &last.path)).transpose()?;
         let Survey { chain, segments, written, unwritten, .. } = survey;
         let mut copy = Self {
+            syncer: lasts.then(|| Syncer::start(&folder, access, written)).transpose()?,
+            handed_over: written,
             folder,
             tip: written,
             _lock: lock,
@@ -79,7 +99,7 @@ impl Copy {
             cursors: Default::default(),
         };
         unwritten.iter().try_for_each(|entry| copy.append(entry))?;
-        copy.flush()?;
+        copy.sync()?;
         // Its entries are in the log now, and an unused one must not outlive their history.
         let path = copy.folder.join(tail::NAME);
         unless_missing(fs::remove_file(&path)).cannot("remove", &path)?;
@@ -101,7 +121,6 @@ impl Copy {
             let segment = Segment::new(&self.folder, entry.tip.index);
             self.access.replace(&segment.path, &[&format::file_header(LOG_MAGIC)], self.syncs())?;
             self.file = Some(Kept::new(self.access.open(&segment.path).cannot("open", &segment.path)?));
-            self.segments.retain(|empty| empty.first != segment.first);
             self.segments.push(segment);
         }
         let Some(last) = self.segments.last_mut() else { return Ok(()) };
@@ -160,10 +179,21 @@ impl Copy {
     pub fn flush(&mut self) -> Result<(), Error> {
         self.write(&[])?;
         if let (Some(file), Some(last), true) = (&self.file, self.segments.last(), self.syncs() && !self.is_synced) {
-            file.sync_data().cannot("write", &last.path)?;
+            device::sync_data(file).cannot("write", &last.path)?;
             self.is_synced = true;
         }
-        Ok(())
+        let Some(syncer) = &self.syncer else { return Ok(()) };
+        if let Some(last) = self.segments.last().filter(|_| self.handed_over != self.written) {
+            syncer.add_entries(&last.path, self.written);
+            self.handed_over = self.written;
+        }
+        syncer.check()
+    }
+
+    /// Returns once everything is on the device. That may take long, so it is not for a holder that serves.
+    pub fn sync(&mut self) -> Result<(), Error> {
+        self.flush()?;
+        self.syncer.as_ref().map_or(Ok(()), Syncer::finish)
     }
 
     pub fn read(&mut self, from: Index, budget: usize) -> Result<Vec<Stored>, Error> {
@@ -205,21 +235,29 @@ impl Copy {
 
     pub fn checkpoints_after(&self, tip: Tip) -> Result<Vec<Bytes>, Error> {
         let start = self.chain.iter().position(|(at, _)| *at == tip).map_or(0, |place| place + 1);
-        let read = |(_, path): &(Tip, PathBuf)| match read_checkpoint(path)? {
-            Ok(checkpoint) => Ok(checkpoint.bytes),
-            Err(offset) => Err(Error::Failed(damaged_at(path, offset))),
-        };
+        // In this order, since the syncer may rename a draft at any moment.
+        let read =
+            |(_, path): &(Tip, PathBuf)| match read_checkpoint(&draft_of(path)).or_else(|_| read_checkpoint(path))? {
+                Ok(checkpoint) => Ok(checkpoint.bytes),
+                Err(offset) => Err(Error::Failed(damaged_at(path, offset))),
+            };
         self.chain[start..].iter().map(read).collect()
     }
 
     pub fn save_checkpoint(&mut self, at: Tip, bytes: &[u8], full: bool) -> Result<(), Error> {
-        self.flush()?;
+        // Usually the log has all that the checkpoint does, so nothing depends on when that reaches the device.
+        let is_in_step = at.index <= self.tip.index && self.chain.last().is_none_or(|(last, _)| last.index < at.index);
+        if is_in_step {
+            self.flush()?
+        } else {
+            self.sync()?
+        }
         let path = checkpoint_path(&self.folder, at.index, full);
-        self.access.replace(
-            &path,
-            &[&format::file_header(CHECKPOINT_MAGIC), &Frame::encode(at, bytes), bytes],
-            self.syncs(),
-        )?;
+        let content = [&format::file_header(CHECKPOINT_MAGIC)[..], &Frame::encode(at, bytes), bytes];
+        match self.syncer {
+            Some(_) => self.access.write_draft(&path, &content)?,
+            None => self.access.replace(&path, &content, false)?,
+        }
         let mut outdated: Vec<_> =
             self.chain.drain(..if full { self.chain.len() } else { 0 }).map(|(_, it)| it).collect();
         self.chain.push((at, path.clone()));
@@ -231,22 +269,32 @@ impl Copy {
         outdated.extend(self.segments.drain(..covered).map(|segment| segment.path));
         // What follows goes into a new segment, so that the next checkpoint can drop this one.
         self.file = None;
-        outdated.iter().filter(|old| **old != path).try_for_each(|old| fs::remove_file(old).cannot("remove", old))
+        outdated.retain(|old| *old != path);
+        let Some(syncer) = &self.syncer else {
+            return outdated.iter().try_for_each(|old| fs::remove_file(old).cannot("remove", old));
+        };
+        self.handed_over = self.written;
+        syncer.add_checkpoint(path, outdated, self.written)?;
+        if is_in_step { Ok(()) } else { syncer.finish() }
     }
 
     /// Empties the copy. The newest go first, so that a crash in between leaves an older history and no gap.
     pub fn clear(&mut self) -> Result<(), Error> {
-        (self.file, self.tip, self.cursors) = Default::default();
+        self.syncer.as_ref().map_or(Ok(()), Syncer::rewind)?;
+        (self.file, self.tip, self.handed_over, self.cursors) = Default::default();
         self.forget_buffer();
         let segments = self.segments.drain(..).rev().map(|segment| segment.path);
         let mut files = segments.chain(self.chain.drain(..).rev().map(|(_, path)| path));
-        files.try_for_each(|path| fs::remove_file(&path).cannot("remove", &path))
+        files.try_for_each(|path| {
+            fs::remove_file(&path).cannot("remove", &path)?;
+            self.syncer.as_ref().map_or(Ok(()), |_| device::sync(&self.folder))
+        })
     }
 }
 
 impl Drop for Copy {
     fn drop(&mut self) {
         // If it fails, the tail still has whatever was committed.
-        let _ = self.write(&[]);
+        let _ = self.flush();
     }
 }

@@ -7,6 +7,7 @@ pub const VERSION: u32 = 1;
 pub const LOG_MAGIC: &[u8; 8] = b"MEADLOG\0";
 pub const CHECKPOINT_MAGIC: &[u8; 8] = b"MEADCKPT";
 pub const TAIL_MAGIC: &[u8; 8] = b"MEADTAIL";
+pub const SYNCED_MAGIC: &[u8; 8] = b"MEADSYNC";
 pub const FILE_HEADER: usize = 16;
 pub const FRAME_HEADER: usize = 40;
 
@@ -91,6 +92,14 @@ pub fn walk(file: &Bytes) -> impl Iterator<Item = Found> + '_ {
         at += FRAME_HEADER + frame.length;
         Some(frame.entry(&rest).map_or(Found::Bad(start, Some(frame.tip)), |entry| Found::Entry(start, entry)))
     })
+}
+
+/// Whether a sector among these bytes was never written. It is all zeros then, from where the file used to end.
+pub fn has_hole(file: &[u8], bytes: std::ops::Range<usize>) -> bool {
+    const SECTOR: usize = 512;
+    (bytes.start / SECTOR * SECTOR..bytes.end)
+        .step_by(SECTOR)
+        .any(|sector| file[sector.max(bytes.start)..file.len().min(sector + SECTOR)].iter().all(|byte| *byte == 0))
 }
 
 /// The entries of a tail file that go on from `tip`, up to the first that is not whole.

@@ -1,8 +1,15 @@
 //! The history on disk. Each holder keeps a copy of its own, and recovery takes the newest that the host has.
 
+mod catch_up;
 mod copy;
+pub(crate) mod device;
 pub mod format;
+#[cfg(test)]
+mod power_cuts;
+mod standing;
 mod survey;
+mod synced;
+mod syncer;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -13,11 +20,12 @@ use crate::{Error, Place};
 use bytes::Bytes;
 use copy::Copy;
 use knobs::{Durability, StateSource};
-use replicator_core::{Claim, Index, Store, StoreError, Stored, Tip};
+use replicator_core::{Claim, Index, Standing, Store, StoreError, Stored, Tip};
+use standing::StandingFile;
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use survey::{Survey, read_checkpoint};
+use survey::Survey;
 
 const MAX_COPIES: usize = 1000;
 
@@ -33,8 +41,12 @@ pub struct DiskStore {
     /// Its files mean nothing to a later process.
     is_scratch: bool,
     locks: Locks,
+    /// `None` if the history is not meant to outlast the machine.
+    standing: Option<StandingFile>,
     copy: Copy,
     superseded: Option<Copy>,
+    /// The copy that takes the superseded one's place has been synced since it was last empty.
+    is_successor_synced: bool,
     /// `append` cannot fail, so its trouble waits for `commit`.
     failure: Option<StoreError>,
     reported: BTreeSet<String>,
@@ -55,8 +67,18 @@ fn copies(place: &Place, root: &Path) -> Result<Vec<PathBuf>, Error> {
     Ok(folders)
 }
 
+fn is_scratch(place: &Place) -> bool {
+    place.service.policy.state != StateSource::None && place.service.policy.durability == Durability::Memory
+}
+
+/// For when `mead up` has stopped its holders.
+pub(crate) fn stop_cleanly(place: &Place) -> Result<(), Error> {
+    StandingFile::new(place)?.end()
+}
+
 /// Takes the first copy that is free and whole, or with `empty` a new one. A damaged one is left as it is.
-fn take_copy(place: &Place, root: &Path, is_scratch: bool, empty: bool) -> Result<Copy, Error> {
+fn take_copy(place: &Place, root: &Path, standing: Option<&StandingFile>, empty: bool) -> Result<Copy, Error> {
+    let is_scratch = is_scratch(place);
     for number in 1..=MAX_COPIES {
         let folder = root.join(place.per_host(&format!("{}-{number}", if is_scratch { "scratch" } else { "copy" })));
         if empty && !is_scratch && folder.exists() {
@@ -77,7 +99,10 @@ fn take_copy(place: &Place, root: &Path, is_scratch: bool, empty: bool) -> Resul
             log::warn!("{}: {damage}; that copy is kept as it is, and another is used", place.service.name);
             continue;
         }
-        if survey.is_tail_stranded {
+        // Again with the copy locked, since `mead up` may have stopped cleanly in between.
+        standing.map_or(Ok(()), StandingFile::begin)?;
+        if is_newer(survey.held, survey.tip) {
+            standing.map_or(Ok(()), StandingFile::note_loss)?;
             let (name, folder) = (&place.service.name, folder.display());
             log::warn!(
                 "{name}: the log in {folder} has lost its end, as in a power cut, and with it the newest entries"
@@ -88,10 +113,7 @@ fn take_copy(place: &Place, root: &Path, is_scratch: bool, empty: bool) -> Resul
             Durability::Memory if !is_scratch => Durability::Disk,
             asked => asked,
         };
-        for parent in folder.ancestors().skip(1).take(if durability == Durability::Fsync { 3 } else { 0 }) {
-            fs::File::open(parent).and_then(|it| it.sync_all()).cannot("write", parent)?;
-        }
-        return Copy::open(folder, lock, survey, place.access, durability);
+        return Copy::open(folder, lock, survey, place.access, durability, standing.is_some());
     }
     Err(Error::Failed(format!("{} holds {MAX_COPIES} copies that are damaged or in use", root.display())))
 }
@@ -106,57 +128,25 @@ impl DiskStore {
         let policy = &place.service.policy;
         // A stateless service logs no request, only its connections and settings.
         let root = if policy.state == StateSource::None { place.run_file("scratch") } else { place.data_dir.clone() };
-        let is_scratch = policy.state != StateSource::None && policy.durability == Durability::Memory;
-        let copy = take_copy(place, &root, is_scratch, false)?;
+        let is_scratch = is_scratch(place);
+        let standing =
+            (policy.state != StateSource::None && !is_scratch).then(|| StandingFile::new(place)).transpose()?;
+        // Before a copy is touched, since the copies tell a new host from one that an earlier version has left.
+        standing.as_ref().map_or(Ok(()), StandingFile::begin)?;
+        let copy = take_copy(place, &root, standing.as_ref(), false)?;
         let (place, locks) = (place.clone(), place.locks()?);
-        Ok(Self { place, root, is_scratch, locks, copy, superseded: None, failure: None, reported: BTreeSet::new() })
-    }
-
-    /// Appends what the copy in `folder` has beyond this one's end, if it is the same history up to there.
-    fn extend_from(&mut self, folder: &Path) -> Result<Survey, Error> {
-        let copy = &mut self.copy;
-        let mut is_joined = false;
-        Survey::of(folder, |entry| {
-            is_joined |= entry.tip == copy.tip || entry.tip.index == Index(1) && copy.tip.index == Index(0);
-            if is_joined && entry.tip.index == copy.tip.index.next() { copy.append(&entry) } else { Ok(()) }
+        Ok(Self {
+            place,
+            root,
+            is_scratch,
+            locks,
+            standing,
+            copy,
+            superseded: None,
+            is_successor_synced: false,
+            failure: None,
+            reported: BTreeSet::new(),
         })
-    }
-
-    fn replace_with(&mut self, folder: &Path, survey: &Survey) -> Result<(), Error> {
-        self.copy.clear()?;
-        for (place, (_, path)) in survey.chain.iter().enumerate() {
-            let checkpoint =
-                read_checkpoint(path)?.map_err(|offset| Error::Failed(survey::damaged_at(path, offset)))?;
-            self.copy.save_checkpoint(checkpoint.tip, &checkpoint.bytes, place == 0)?;
-        }
-        let copy = &mut self.copy;
-        Survey::of(folder, |entry| if entry.tip.index == copy.tip.index.next() { copy.append(&entry) } else { Ok(()) })
-            .map(drop)
-    }
-
-    /// Brings this copy up to the newest on the host. Returns the damage that keeps it from that, if any.
-    fn catch_up(&mut self) -> Result<Option<String>, Error> {
-        let mut others = copies(&self.place, &self.root)?;
-        others.retain(|folder| *folder != self.copy.folder);
-        loop {
-            let (before, mut obstacle, mut damaged) = (self.copy.tip, None, Vec::new());
-            for folder in &others {
-                let survey = self.extend_from(folder)?;
-                match &survey.damage {
-                    None if is_newer(survey.tip, self.copy.tip) => self.replace_with(folder, &survey)?,
-                    None => {}
-                    Some(damage) => {
-                        obstacle = obstacle.or(is_newer(survey.tip, self.copy.tip).then(|| damage.clone()));
-                        damaged.push(folder.clone());
-                    }
-                }
-            }
-            // What a whole copy has supplied may lead past the damage in another.
-            if obstacle.is_none() || self.copy.tip == before {
-                return self.copy.flush().map(|()| obstacle);
-            }
-            others = damaged;
-        }
     }
 
     fn promise_file(&self) -> PathBuf {
@@ -167,10 +157,19 @@ impl DiskStore {
         let path = self.promise_file();
         match fs::read_to_string(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(0),
-            // Without `fsync`, a power cut may leave it empty.
-            Ok(text) if text.is_empty() => Ok(0),
+            // Without `fsync` a power cut may leave it empty or zeroed, but that costs the host its vote too.
+            Ok(text) if text.bytes().all(|byte| byte == 0) => Ok(0),
             text => text.cannot("read", &path)?.trim().parse().map_err(|_| Error::Failed(survey::damaged_at(&path, 0))),
         }
+    }
+
+    /// A superseded copy may go only once a power cut would leave the host another.
+    fn sync_successor(&mut self) -> Result<(), Error> {
+        if self.superseded.is_some() && !self.is_successor_synced {
+            self.copy.sync()?;
+            self.is_successor_synced = true;
+        }
+        Ok(())
     }
 
     fn check(&self) -> Result<(), StoreError> {
@@ -253,7 +252,13 @@ impl Store for DiskStore {
         Ok(Claim::Unfit { is_changed })
     }
 
+    fn standing(&mut self) -> Result<Standing, StoreError> {
+        Ok(self.standing.as_ref().map_or(Ok(Standing::default()), StandingFile::standing)?)
+    }
+
     fn share(&mut self) -> Result<bool, StoreError> {
+        // Now, while it has no seat in which it could look silent.
+        self.sync_successor()?;
         Ok(self.locks.try_share(Lock::Host))
     }
 
@@ -266,20 +271,24 @@ impl Store for DiskStore {
         if self.is_scratch {
             return Ok(self.copy.clear()?);
         }
-        self.copy.flush()?;
-        let old = std::mem::replace(&mut self.copy, take_copy(&self.place, &self.root, false, true)?);
-        self.superseded = Some(old);
+        self.copy.sync()?;
+        let old = std::mem::replace(&mut self.copy, take_copy(&self.place, &self.root, self.standing.as_ref(), true)?);
+        (self.superseded, self.is_successor_synced) = (Some(old), false);
         Ok(())
     }
 
     /// The last history that was given up is kept: after a forced recovery it may hold acknowledged calls.
     fn settle(&mut self) -> Result<(), StoreError> {
-        let Some(old) = self.superseded.take() else { return Ok(()) };
-        let aside = self.root.join(self.place.per_host("superseded"));
-        Ok(self.locks.during(Lock::Files, || {
-            // There is none the first time, and the renaming reports any other trouble.
-            let _ = fs::remove_dir_all(&aside);
-            fs::rename(&old.folder, &aside).cannot("move", &old.folder)
-        })?)
+        self.sync_successor()?;
+        let (old, aside) = (self.superseded.take(), self.root.join(self.place.per_host("superseded")));
+        let retire = || {
+            let Some(old) = &old else { return Ok(()) };
+            self.locks.during(Lock::Files, || {
+                // There is none the first time, and the renaming reports any other trouble.
+                let _ = fs::remove_dir_all(&aside);
+                fs::rename(&old.folder, &aside).cannot("move", &old.folder)
+            })
+        };
+        Ok(self.standing.as_ref().map_or_else(retire, |standing| standing.settle(retire))?)
     }
 }

@@ -1,7 +1,7 @@
 //! The newest entries of a copy, kept in a mapped file until the log takes them.
 //!
-//! What is copied there outlives the process at no system call's cost. The log itself only ever grows by whole
-//! writes, so a power cut leaves it a clean beginning of the history whatever became of this file.
+//! What is copied there outlives the process at no system call's cost. It is synced only at a clean stop: recovery
+//! takes from it just what follows the log without a gap, so a power cut may leave anything in it.
 
 use super::format::{self, FILE_HEADER, FRAME_HEADER, Frame, TAIL_MAGIC};
 use crate::place::Access;

@@ -3,8 +3,14 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 fn place_in(folder: &Path) -> Place {
+    place_with(folder, "", "")
+}
+
+/// With more keys for the whole file, and for the service.
+pub fn place_with(folder: &Path, general: &str, service: &str) -> Place {
     let file = folder.join("mead.toml");
-    fs::write(&file, "run_dir = \"run\"\n[service.bank]\nendpoint = \"127.0.0.1:7001\"\n").unwrap();
+    fs::write(&file, format!("run_dir = 'run'\n{general}\n[service.bank]\nendpoint = '127.0.0.1:7001'\n{service}"))
+        .unwrap();
     let config = knobs::Config::load(&file).unwrap();
     Place::new(&config, &config.services[0]).unwrap()
 }
@@ -17,14 +23,14 @@ fn entries(indices: std::ops::RangeInclusive<u64>) -> Vec<Stored> {
     indices.map(|index| entry(index, 60)).collect()
 }
 
-fn filled(place: &Place, last: u64) -> DiskStore {
+pub fn filled(place: &Place, last: u64) -> DiskStore {
     let mut store = DiskStore::open(place).unwrap();
     entries(1..=last).into_iter().for_each(|entry| store.append(entry));
     store.commit().unwrap();
     store
 }
 
-fn read_all(store: &mut DiskStore, mut from: u64) -> Vec<Stored> {
+pub fn read_all(store: &mut DiskStore, mut from: u64) -> Vec<Stored> {
     let mut all = Vec::new();
     loop {
         let batch = store.read(Index(from), 500).unwrap();
@@ -34,7 +40,7 @@ fn read_all(store: &mut DiskStore, mut from: u64) -> Vec<Stored> {
     }
 }
 
-fn log_of(place: &Place, copy: u32) -> PathBuf {
+pub fn log_of(place: &Place, copy: u32) -> PathBuf {
     place.data_dir.join(format!("copy-{copy}/log-{:020}", 1))
 }
 
@@ -43,7 +49,7 @@ fn offset_of(index: usize) -> usize {
     format::FILE_HEADER + (index - 1) * (format::FRAME_HEADER + 60)
 }
 
-fn change(path: &Path, edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+pub fn change(path: &Path, edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut bytes = fs::read(path).unwrap();
     edit(&mut bytes);
     fs::write(path, &bytes).unwrap();
@@ -151,14 +157,15 @@ fn only_one_holder_speaks_for_a_host_and_none_while_another_serves() {
 }
 
 /// The files as a kill leaves them: entries 1 and 2 are in the log, and 3 to 5 are only committed.
-fn killed(place: &Place) -> PathBuf {
+pub fn killed(place: &Place) -> PathBuf {
     drop(filled(place, 2));
     let mut store = DiskStore::open(place).unwrap();
     for entry in entries(3..=5) {
         store.append(entry);
         store.commit().unwrap();
     }
-    let files = [log_of(place, 1), log_of(place, 1).with_file_name(tail::NAME)];
+    let [tail, synced] = [tail::NAME, synced::NAME].map(|name| log_of(place, 1).with_file_name(name));
+    let files = [log_of(place, 1), tail, synced];
     let contents = files.each_ref().map(|path| fs::read(path).unwrap());
     assert_eq!(contents[0].len(), offset_of(3), "a commit wrote to the log");
     drop(store);
@@ -167,7 +174,7 @@ fn killed(place: &Place) -> PathBuf {
 }
 
 /// On a file system where the tail is used.
-fn in_memory() -> TempDir {
+pub fn in_memory() -> TempDir {
     TempDir::new_in("/dev/shm").unwrap()
 }
 
@@ -216,7 +223,8 @@ fn a_tail_that_does_not_follow_the_log_is_left_out_as_after_a_power_cut() {
     for second in [None, Some(other)] {
         let folder = in_memory();
         let place = place_in(folder.path());
-        killed(&place);
+        // Without that file, only the tail can show that entries are gone.
+        fs::remove_file(killed(&place).with_file_name(synced::NAME)).unwrap();
         change(&log_of(&place, 1), |bytes| {
             bytes.truncate(offset_of(2));
             if let Some(Stored { tip, bytes: payload }) = &second {
@@ -224,7 +232,7 @@ fn a_tail_that_does_not_follow_the_log_is_left_out_as_after_a_power_cut() {
             }
         });
         let survey = Survey::of(&place.data_dir.join("copy-1"), |_| Ok(())).unwrap();
-        assert_eq!(survey.is_tail_stranded, second.is_none());
+        assert_eq!(survey.held.index > survey.tip.index, second.is_none());
         assert_eq!(recovered(&place), Ok([entry(1, 60)].into_iter().chain(second).collect()));
     }
 }
