@@ -16,6 +16,8 @@ pub enum Violation {
     ClientError(String),
     /// A healthy replica was removed.
     Wronged(String),
+    /// A server was given a time that is no host's, or that runs backwards although the hosts' clocks agree.
+    WrongTime(String),
     Stuck(String),
 }
 

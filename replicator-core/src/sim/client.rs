@@ -1,6 +1,7 @@
 //! A client process: a real caller, and a program that calls through it.
 
 use super::checks::{Call, Violation};
+use super::clocks::Skew;
 use super::network::{Link, Network, News};
 use super::server::{Op, Sight, numbers};
 use crate::caller::{Action, Caller};
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub struct Client {
     pub link: Link,
     caller: Caller,
+    skew: Skew,
     conn: Option<ConnId>,
     oneways: Vec<Op>,
     /// The call that it waits for, whether that changes the state, and since when.
@@ -21,18 +23,20 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(link: Link, token: Token, policy: &Policy) -> Self {
+    pub fn new(link: Link, token: Token, skew: Skew, policy: &Policy) -> Self {
         let (caller, oneways) = (Caller::new(token, policy), Vec::new());
-        Self { link, caller, conn: None, oneways, waiting: None, next_tick: Duration::ZERO, is_joined: false }
+        Self { link, caller, skew, conn: None, oneways, waiting: None, next_tick: Duration::ZERO, is_joined: false }
     }
 
-    pub fn call(&mut self, now: Now, op: Op, random: &mut fastrand::Rng) {
+    pub fn call(&mut self, now: Now, op: Op, is_long: bool, random: &mut fastrand::Rng) {
+        let now = self.skew.apply(now);
         if let Some(conn) = self.conn.take_if(|_| self.oneways.is_empty() && random.u8(..12) == 0) {
             self.caller.close(conn);
         }
         let address = ([127, 0, 0, 1], 1).into();
         let conn = *self.conn.get_or_insert_with(|| self.caller.open(now, address, address));
         let operation = ["add", "add", "add", "read", "tick", "tick", "relay"][random.usize(..7)];
+        let operation = if is_long { "ponder" } else { operation };
         let request = Message::request(Version::V1_2, op.0 as u32, "Key", operation, Some(&op.0.to_le_bytes()));
         if operation == "tick" {
             // The response flags follow the header and the request id.
@@ -48,6 +52,7 @@ impl Client {
     }
 
     pub fn step(&mut self, now: Now, network: &mut Network, calls: &mut Vec<Call>) -> Result<(), Violation> {
+        let now = self.skew.apply(now);
         while let Some(news) = network.next(self.link) {
             match news {
                 News::View(_) if !std::mem::replace(&mut self.is_joined, true) => self.caller.joined(now),

@@ -4,6 +4,7 @@
 
 mod checks;
 mod client;
+mod clocks;
 mod disk;
 mod faults;
 mod network;

@@ -7,6 +7,7 @@ use crate::wire::Target;
 use bytes::{Buf, Bytes};
 use giop::{Completion, Message, Version};
 use std::collections::VecDeque;
+use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,14 +41,32 @@ pub struct Server {
     pub inbox: VecDeque<(ConnId, Message, Moment)>,
     /// The request that waits for an outgoing call.
     relaying: Option<(ConnId, Message)>,
+    /// How long `ponder` takes, in every replica and every replay.
+    long_call: Duration,
+    /// The `ponder` that is under way, and when it ends.
+    pondering: Option<(ConnId, Message, Duration)>,
+    /// The time of the last logged request.
+    pub clock: u64,
     closes_in_a_row: u8,
     pub is_deadlocked: bool,
     pub lies: bool,
 }
 
 impl Server {
-    pub fn work(&mut self, replica: &mut Replica<impl Store>, random: &mut fastrand::Rng) {
-        let Some((conn, request, moment)) = self.inbox.pop_front_if(|_| !self.is_deadlocked) else { return };
+    pub fn new(long_call: Duration) -> Self {
+        Self { long_call, ..Self::default() }
+    }
+
+    pub fn has_work(&self, now: Duration) -> bool {
+        !self.is_deadlocked && self.pondering.as_ref().map_or(!self.inbox.is_empty(), |(.., until)| now >= *until)
+    }
+
+    pub fn work(&mut self, now: Duration, replica: &mut Replica<impl Store>, random: &mut fastrand::Rng) {
+        if let Some((conn, request, _)) = self.pondering.take() {
+            self.state.extend(Self::argument(&request));
+            return replica.orb_message(conn, self.show(&request));
+        }
+        let Some((conn, request, moment)) = self.inbox.pop_front() else { return };
         // An ORB that closes on a request again and again has refused it.
         let closes = random.u8(..50) == 0 && self.closes_in_a_row < 3;
         self.closes_in_a_row = if closes { self.closes_in_a_row + 1 } else { 0 };
@@ -71,6 +90,10 @@ impl Server {
                     Message::request(Version::V1_2, random.u32(..), "Far", "count", Some(&request.octets().unwrap()));
                 replica.outgoing(Line(1), Target::Plain(([127, 0, 0, 1], 9).into()), moment.cause, call);
                 self.relaying = Some((conn, request));
+                return;
+            }
+            b"ponder" => {
+                self.pondering = Some((conn, request, now + self.long_call));
                 return;
             }
             b"read" => self.show(&request),

@@ -2,11 +2,12 @@
 
 use super::checks::{self, Call, Violation};
 use super::client::Client;
+use super::clocks::{self, Skew};
 use super::disk::{Disk, SimStore};
 use super::network::{Link, Network, News};
 use super::outages::Synced;
 use super::server::{Op, Server, numbers};
-use crate::ids::{Identity, Now, Token};
+use crate::ids::{Cause, Identity, Now, Token};
 use crate::replica::{Action, Exit, Flaw, Objects, Options, Replica};
 use crate::report::{Report, Role};
 use giop::Message;
@@ -53,6 +54,11 @@ pub struct World {
     pub stalled_until: Duration,
     pub disks: Vec<Rc<RefCell<Disk>>>,
     pub synced: Option<Synced>,
+    /// Each host's wall clock.
+    skews: Vec<Skew>,
+    /// How long a long call takes, and how many clients have yet to make.
+    long_call: Duration,
+    long_calls_left: u32,
     flaw: Option<Flaw>,
     last_op: u64,
     last_pid: u32,
@@ -99,9 +105,15 @@ impl World {
         let needs_witness =
             |host: &usize| hosts > 1 && (places.iter().all(|(taken, _)| taken != host) || random.bool());
         places.extend((0..hosts).filter(needs_witness).map(|host| (host, true)).collect::<Vec<_>>());
+        let (policy, clocks_differ) = (random_policy(&mut random, has_liars), random.bool());
         let mut world = Self {
-            now: Now { steady: Duration::ZERO, wall: 1 << 60 },
-            policy: random_policy(&mut random, has_liars),
+            now: Now { steady: Duration::ZERO, wall: clocks::BEGINNING },
+            skews: (0..hosts)
+                .map(|_| if clocks_differ { Skew::of_host(&mut random) } else { Skew::default() })
+                .collect(),
+            long_call: policy.setting.fault_timeout * random.u32(2..6),
+            long_calls_left: if random.u8(..8) == 0 { random.u32(1..3) } else { 0 },
+            policy,
             operator: network.connect(0, false),
             network,
             holders: Vec::new(),
@@ -127,7 +139,7 @@ impl World {
             // Otherwise the replicas notice the loss themselves, before the checkers can.
             world.policy.unchecked = ["*"].into_iter().collect();
         }
-        world.tell(format_args!("{:?}, liars: {has_liars}", world.policy));
+        world.tell(format_args!("{:?}, liars: {has_liars}, {:?}", world.policy, world.skews));
         (0..hosts.max(2)).for_each(|number| world.start_client(number % hosts));
         world
     }
@@ -140,11 +152,17 @@ impl World {
 
     pub fn start_client(&mut self, host: usize) {
         let link = self.network.connect(host, false);
-        self.clients.push(Client::new(link, Token(self.random.u64(..)), &self.policy));
+        self.clients.push(Client::new(
+            link,
+            Token(self.random.u64(..)),
+            Skew::of_client(&mut self.random),
+            &self.policy,
+        ));
     }
 
     fn start_holder(&mut self, host: usize, witness: bool) {
         self.last_pid += 1;
+        let now = self.skews[host].apply(self.now);
         let options = Options {
             token: Token(self.random.u64(..)),
             id: 0,
@@ -153,21 +171,21 @@ impl World {
             host: host as u8,
             witness,
             policy: self.policy.clone(),
-            birth: Identity { pid: self.random.i32(..), birth: self.now.wall, seed: [0; 32] },
+            birth: Identity { pid: self.random.i32(..), birth: now.wall, seed: [0; 32] },
             assumed: None,
             types: giop::Types::default(),
             max_log: None,
             max_links: self.random.usize(2..8),
         };
         let store = SimStore::open(&self.disks[host], self.policy.durability == Durability::Memory, self.flaw);
-        let mut replica = Replica::new(options, store, self.now).unwrap();
+        let mut replica = Replica::new(options, store, now).unwrap();
         replica.flaw = self.flaw;
         self.tell(format_args!("pid {} starts on h{host}, witness: {witness}", self.last_pid));
         self.holders.push(Holder {
             host,
             link: self.network.connect(host, true),
             replica,
-            server: (!witness).then(Server::default),
+            server: (!witness).then(|| Server::new(self.long_call)),
             stopped_until: Duration::ZERO,
             pid: self.last_pid,
             starts_at: (!witness).then(|| self.now.steady + Duration::from_millis(self.random.u64(..60))),
@@ -185,9 +203,9 @@ impl World {
         self.to_start.push((when, holder.host, holder.server.is_none()));
     }
 
-    fn step_holder(&mut self, place: usize) -> Option<Exit> {
-        let Holder { link, replica, server, starts_at, next_tick, dials, pid, .. } = &mut self.holders[place];
-        let now = self.now;
+    fn step_holder(&mut self, place: usize) -> Result<Option<Exit>, Violation> {
+        let Holder { host, link, replica, server, starts_at, next_tick, dials, pid, .. } = &mut self.holders[place];
+        let now = self.skews[*host].apply(self.now);
         replica.set_time(now);
         while let Some(news) = self.network.next(*link) {
             match news {
@@ -215,6 +233,10 @@ impl World {
                 (Some(Action::Send { to, packet, .. }), _) => self.network.send(*link, to, packet.into_bytes()),
                 (Some(Action::Execute { conn, message, moment, .. }), Some(server)) => {
                     self.has_false_checkpoint |= server.lies && message.operation().starts_with(b"get_");
+                    if matches!(moment.cause, Some(Cause::Logged(_))) {
+                        let before = std::mem::replace(&mut server.clock, moment.time);
+                        clocks::check(before, moment.time, &self.skews, self.now)?;
+                    }
                     server.inbox.push_back((conn, message, moment))
                 }
                 (Some(Action::Disconnect { conn }), Some(server)) => server.inbox.retain(|(other, ..)| *other != conn),
@@ -226,15 +248,22 @@ impl World {
                 (Some(Action::Event(event)), _) if self.is_telling && replica.is_spokesman() => {
                     println!("{:8.3}   pid {pid}: {}", now.steady.as_secs_f64(), event.text);
                 }
-                (Some(Action::Exit(exit)), _) => return Some(exit),
+                (Some(Action::Exit(exit)), _) => return Ok(Some(exit)),
                 (Some(_), _) => {}
-                (None, Some(server)) if !server.inbox.is_empty() && !server.is_deadlocked => {
-                    server.work(replica, &mut self.random)
+                (None, Some(server)) if server.has_work(now.steady) => {
+                    server.work(now.steady, replica, &mut self.random)
                 }
                 (None, _) => break,
             }
         }
-        None
+        Ok(None)
+    }
+
+    /// Whether the reason for which this holder was removed is untrue.
+    fn is_wronged(&self, holder: &Holder, why: &str) -> bool {
+        let is_sound = holder.server.as_ref().is_some_and(|server| !server.is_deadlocked);
+        holder.stopped_until.is_zero()
+            && (why.contains("silent") && self.disks.len() == 1 || why.contains("hangs in 'ponder'") && is_sound)
     }
 
     fn step(&mut self, is_calling: bool) -> Result<(), Violation> {
@@ -249,13 +278,13 @@ impl World {
         }
         while self.network.next(self.operator).is_some() {}
         for place in (0..self.holders.len()).rev() {
-            match (now.steady >= self.holders[place].stopped_until).then(|| self.step_holder(place)).flatten() {
+            match (now.steady >= self.holders[place].stopped_until)
+                .then(|| self.step_holder(place))
+                .transpose()?
+                .flatten()
+            {
                 Some(Exit::Refused(why)) if !self.has_false_checkpoint => return Err(Violation::Disagree(why)),
-                Some(Exit::Rebuild(why))
-                    if why.contains("silent")
-                        && self.disks.len() == 1
-                        && self.holders[place].stopped_until.is_zero() =>
-                {
+                Some(Exit::Rebuild(why)) if self.is_wronged(&self.holders[place], &why) => {
                     return Err(Violation::Wronged(why));
                 }
                 Some(exit) => self.kill(place, &exit.to_string()),
@@ -265,7 +294,9 @@ impl World {
         for client in &mut self.clients {
             while is_calling && client.waiting.is_none() && self.random.u8(..3) == 0 {
                 self.last_op += 1;
-                client.call(now, Op(self.last_op), &mut self.random);
+                let is_long = self.long_calls_left > 0 && self.random.u8(..20) == 0;
+                self.long_calls_left -= u32::from(is_long);
+                client.call(now, Op(self.last_op), is_long, &mut self.random);
             }
             client.step(now, &mut self.network, &mut self.calls)?;
         }
@@ -316,7 +347,9 @@ impl World {
     /// Returns what the clients saw.
     pub fn run(mut self) -> Result<Vec<Call>, Violation> {
         let odds = self.random.u32(20..200);
-        while self.now.steady < FAULTS_END {
+        // Long enough for replicas to be lost after the long calls too, so that joiners must replay those.
+        let faults_end = FAULTS_END + self.long_call * self.long_calls_left;
+        while self.now.steady < faults_end {
             self.step(true)?;
             self.sync_disks();
             if self.random.u32(..odds) == 0 {
