@@ -24,4 +24,4 @@ pub mod wire;
 pub use effect::{Effect, EffectKind};
 pub use ids::{CallId, Cause, ConnId, Identity, Index, Member, Now, Tip, Token, View};
 pub use memory::MemoryStore;
-pub use store::{Claim, Store, StoreError, Stored};
+pub use store::{Claim, Lapse, Standing, Store, StoreError, Stored};

@@ -257,6 +257,7 @@ impl<S: Store> Replica<S> {
         self.date_seats();
         self.take_seat();
         self.watch.hear(self.now, joiner);
+        self.report_loss();
         if donor == self.view.me {
             self.tell(joiner, Direct::Welcome { nonce, tip: self.history.tip, roster: Box::new(self.roster.clone()) });
         }
