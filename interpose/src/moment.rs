@@ -177,7 +177,7 @@ pub fn awaits_requests() {
     if let Some(held) = HELD.get().filter(|held| !held.has_replied && !guard::is_inside()) {
         match held.open_request() {
             Some(cause) if held.moment.is_oneway => {
-                drop(guard::inside(|| server().map(|it| it.reader_waits(cause, true))))
+                guard::inside(|| server().map(|it| it.reader_waits(cause, true)));
             }
             // Another thread may read the rest.
             None if held.is_partial => release(),

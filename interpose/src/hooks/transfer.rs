@@ -23,8 +23,8 @@ unsafe fn list<'a>(parts: *const iovec, count: usize) -> &'a [iovec] {
 #[cold]
 unsafe fn note_write(fd: c_int, kind: Kind, parts: &[iovec]) {
     match parts.iter().find(|part| part.iov_len > 0 && !part.iov_base.is_null()) {
-        // SAFETY: the caller's parts are valid.
         Some(first) if kind == Kind::Accepted => {
+            // SAFETY: the caller's parts are valid.
             effects::answered(fd, unsafe { from_raw_parts(first.iov_base.cast(), first.iov_len.min(4)) })
         }
         _ if kind == Kind::Outside => effects::wrote(fd, None),
