@@ -28,6 +28,7 @@ impl<S: Store> Replica<S> {
         let digest_of = if run.moment.is_revised { Digest::with_tail } else { Digest::of };
         let digest =
             reply.as_ref().filter(|_| is_checked).map(|reply| digest_of(reply, operation, &self.options.types));
+        let is_rejection = awaited == Awaited::Reply && reply.as_ref().is_some_and(Message::is_rejection);
         let outcome = match (reply, awaited) {
             (None, _) => Outcome::Dropped,
             (Some(reply), Awaited::Reply) => Outcome::Answer(reply.into_bytes()),
@@ -43,7 +44,7 @@ impl<S: Store> Replica<S> {
             self.keep(
                 id,
                 index.is_some(),
-                Kept { outcome, digest, ordinal, operation, index: index.unwrap_or_default() },
+                Kept { outcome, digest, ordinal, operation, index: index.unwrap_or_default(), is_rejection },
             );
         }
         if self.executor.ledger.connections.contains_key(&id.conn) {
@@ -61,7 +62,7 @@ impl<S: Store> Replica<S> {
                 self.executor.waiting.insert(id, waiting);
                 self.executor.withheld.push_back((self.now.steady, id));
             }
-            Some((to, tip)) => self.reply(to, id, tip, kept.digest, kept.outcome.clone()),
+            Some((to, tip)) => self.reply(to, id, tip, kept.to_send()),
             None => {}
         }
         // A read-only request can simply run again.
@@ -84,16 +85,21 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn send_kept(&mut self, to: Member, id: CallId, tip: Tip) -> bool {
         let Some(kept) = self.executor.replies.kept.get(&id) else { return false };
-        self.reply(to, id, tip, kept.digest, kept.outcome.clone());
+        self.reply(to, id, tip, kept.to_send());
         true
     }
 
-    fn reply(&mut self, to: Member, id: CallId, tip: Tip, digest: u64, outcome: Outcome) {
+    fn reply(&mut self, to: Member, id: CallId, tip: Tip, (digest, is_rejection, outcome): (u64, bool, Outcome)) {
         let setting = &self.history.ledger.setting;
         let is_vote = setting.style == Style::Voting;
         #[cfg(test)]
         let is_vote = is_vote && self.flaw != Some(super::Flaw::FirstVoteWins);
-        let voters = if is_vote { self.roster.ready().count().max(MIN_VOTERS) as u8 } else { 1 };
+        let voters = match self.roster.ready().count() {
+            ready if is_vote => ready.max(MIN_VOTERS),
+            // It may come from a server that is shutting down, while the others run the request.
+            ready if setting.style == Style::Active && is_rejection => ready,
+            _ => 1,
+        } as u8;
         let packet = Reply { held: self.held(id, tip), voters, digest, outcome }.encode();
         self.executor.reply_bytes.update(|bytes| bytes + (packet.head.len() + packet.body.len()) as u64);
         self.actions.push_back((tip.index, Action::Send { to, packet, call: Some(id) }));
@@ -115,7 +121,8 @@ impl<S: Store> Replica<S> {
     fn face_difference(&mut self, id: CallId, kept: &Kept, original: Digest) -> Step {
         let (own, was_dropped) = (Digest::from_bits(kept.digest), kept.outcome == Outcome::Dropped);
         let (is_joining, ledger) = (self.seat.duty == Duty::Joining, &self.history.ledger);
-        if !was_dropped && own.agrees_strictly(original) {
+        // The client of a oneway is not told that it was turned away, so it must run all the same.
+        if !was_dropped && own.agrees_strictly(original) || kept.outcome == Outcome::Done && original.is_rejection() {
             return Ok(());
         }
         if original.is_rejection() && !own.is_rejection() && !was_dropped {

@@ -26,12 +26,18 @@ pub struct Kept {
     /// Where the request stands in the log.
     #[serde(default)]
     pub index: Index,
+    #[serde(default)]
+    pub is_rejection: bool,
 }
 
 impl Kept {
     /// One that is compared with nothing.
     pub fn unchecked(outcome: Outcome) -> Self {
-        Self { outcome, digest: 0, ordinal: 0, operation: String::new(), index: Index(0) }
+        Self { outcome, digest: 0, ordinal: 0, operation: String::new(), index: Index(0), is_rejection: false }
+    }
+
+    pub fn to_send(&self) -> (u64, bool, Outcome) {
+        (self.digest, self.is_rejection, self.outcome.clone())
     }
 
     pub fn refusal(refusal: Refusal) -> Self {

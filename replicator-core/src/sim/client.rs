@@ -20,15 +20,17 @@ pub struct Client {
     pub waiting: Option<(Op, bool, Duration)>,
     next_tick: Duration,
     is_joined: bool,
+    /// Some client has asked the server to shut down.
+    pub may_be_turned_away: bool,
 }
 
 impl Client {
     pub fn new(link: Link, token: Token, skew: Skew, policy: &Policy) -> Self {
         let (caller, oneways) = (Caller::new(token, policy), Vec::new());
-        Self { link, caller, skew, conn: None, oneways, waiting: None, next_tick: Duration::ZERO, is_joined: false }
+        Self { link, caller, skew, conn: None, oneways, waiting: None, next_tick: Duration::ZERO, is_joined: false, may_be_turned_away: false }
     }
 
-    pub fn call(&mut self, now: Now, op: Op, is_long: bool, random: &mut fastrand::Rng) {
+    pub fn call(&mut self, now: Now, op: Op, unusual: Option<&str>, random: &mut fastrand::Rng) {
         let now = self.skew.apply(now);
         if let Some(conn) = self.conn.take_if(|_| self.oneways.is_empty() && random.u8(..12) == 0) {
             self.caller.close(conn);
@@ -36,7 +38,7 @@ impl Client {
         let address = ([127, 0, 0, 1], 1).into();
         let conn = *self.conn.get_or_insert_with(|| self.caller.open(now, address, address));
         let operation = ["add", "add", "add", "read", "tick", "tick", "relay"][random.usize(..7)];
-        let operation = if is_long { "ponder" } else { operation };
+        let operation = unusual.unwrap_or(operation);
         let request = Message::request(Version::V1_2, op.0 as u32, "Key", operation, Some(&op.0.to_le_bytes()));
         if operation == "tick" {
             // The response flags follow the header and the request id.
@@ -45,7 +47,7 @@ impl Client {
             self.oneways.push(op);
             self.caller.message(now, conn, Message::parse(bytes.into()).unwrap());
         } else {
-            self.waiting = Some((op, operation != "read", now.steady));
+            self.waiting = Some((op, !["read", "shutdown"].contains(&operation), now.steady));
             self.caller.message(now, conn, request);
         }
         self.next_tick = now.steady;
@@ -68,7 +70,7 @@ impl Client {
         while let Some(action) = self.caller.poll() {
             match action {
                 Action::Publish { packet, .. } => network.publish(self.link, packet.into_bytes()),
-                Action::Deliver { bytes, .. } => calls.push(self.take_reply(now, Message::parse(bytes).unwrap())?),
+                Action::Deliver { bytes, .. } => calls.extend(self.take_reply(now, Message::parse(bytes).unwrap())?),
                 Action::Close { .. } => return Err(Violation::ClientError("its connection was closed".into())),
                 Action::Reset { reason, .. } => return Err(Violation::ClientError(reason)),
             }
@@ -76,14 +78,17 @@ impl Client {
         Ok(())
     }
 
-    fn take_reply(&mut self, now: Now, reply: Message) -> Result<Call, Violation> {
+    fn take_reply(&mut self, now: Now, reply: Message) -> Result<Option<Call>, Violation> {
         let awaited = self.waiting.take().filter(|(op, ..)| Some(op.0 as u32) == reply.request_id());
         let (op, changes_state, began) =
             awaited.ok_or(Violation::ClientError("a reply that nobody waits for".into()))?;
+        if self.may_be_turned_away && reply.is_rejection() {
+            return Ok(None);
+        }
         match numbers(reply.octets().map_err(|error| Violation::ClientError(format!("{op:?}: {error}")))?)[..] {
             [length, hash] => {
                 let (saw, after) = (Sight { length, hash }, std::mem::take(&mut self.oneways));
-                Ok(Call { op, changes_state, began, ended: now.steady, saw, after })
+                Ok(Some(Call { op, changes_state, began, ended: now.steady, saw, after }))
             }
             _ => Err(Violation::WrongValue(op)),
         }

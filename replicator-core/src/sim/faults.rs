@@ -31,6 +31,7 @@ impl World {
             5 if !is_whole => self.heal(),
             _ if !may_harm || self.holders.is_empty() => {}
             0..=3 | 5 => self.spoil(victim),
+            6 if self.random.bool() => self.terminate(victim),
             6 | 7 => self.kill(victim, "killed"),
             8 if self.policy.durability != Durability::Memory && self.random.u8(..3) == 0 => {
                 (0..self.holders.len()).rev().for_each(|place| self.kill(place, "all are killed"));

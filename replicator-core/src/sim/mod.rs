@@ -6,6 +6,7 @@ mod checks;
 mod client;
 mod clocks;
 mod disk;
+mod exits;
 mod faults;
 mod network;
 mod outages;

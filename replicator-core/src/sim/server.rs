@@ -1,5 +1,6 @@
 //! A stand-in for an ORB and its servant, whose state is the list of all that it was asked to do.
 
+use super::exits::Shutdown;
 use crate::ids::ConnId;
 use crate::replica::{Line, Moment, Replica};
 use crate::store::Store;
@@ -50,6 +51,7 @@ pub struct Server {
     closes_in_a_row: u8,
     pub is_deadlocked: bool,
     pub lies: bool,
+    pub shutdown: Option<Shutdown>,
 }
 
 impl Server {
@@ -73,7 +75,17 @@ impl Server {
         if closes {
             return replica.orb_message(conn, Message::close_connection(Version::V1_2));
         }
+        if let Some(shutdown) = &mut self.shutdown {
+            let Some(left) = shutdown.serves.checked_sub(1) else {
+                return replica.orb_message(conn, Message::exception_for(&request, "OBJECT_NOT_EXIST", Completion::No));
+            };
+            shutdown.serves = left + u64::from(!matches!(moment.cause, Some(crate::Cause::Logged(_))));
+        }
         let reply = match request.operation() {
+            b"shutdown" => {
+                self.shutdown.get_or_insert(Shutdown::after(Self::argument(&request)[0], now, random));
+                self.show(&request)
+            }
             b"get_state" if random.u8(..30) == 0 => Message::exception_for(&request, "NO_MEMORY", Completion::No),
             name @ (b"get_state" | b"get_update") => {
                 let from = std::mem::replace(&mut self.saved, self.state.len()) * usize::from(name == b"get_update");

@@ -59,6 +59,8 @@ pub struct World {
     /// How long a long call takes, and how many clients have yet to make.
     long_call: Duration,
     long_calls_left: u32,
+    /// Whether a client is yet to call `shutdown`, and whether one has.
+    shutdown: (bool, bool),
     flaw: Option<Flaw>,
     last_op: u64,
     last_pid: u32,
@@ -127,6 +129,7 @@ impl World {
             stalled_until: Duration::ZERO,
             disks: (0..hosts).map(|_| Rc::default()).collect(),
             synced: None,
+            shutdown: (random.u8(..6) == 0, false),
             random,
             flaw,
             last_op: 0,
@@ -219,6 +222,9 @@ impl World {
         if starts_at.take_if(|when| now.steady >= *when && replica.assume_identity().is_some()).is_some() {
             replica.started(Objects { checkpoint: Some(b"Key".to_vec()), monitor: Some(b"Key".to_vec()) });
         }
+        if server.as_ref().and_then(|it| it.shutdown.as_ref()).is_some_and(|it| now.steady >= it.exits_at) {
+            replica.resign();
+        }
         if now.steady >= *next_tick {
             *next_tick = now.steady + replica.tick();
         }
@@ -291,13 +297,18 @@ impl World {
                 None => {}
             }
         }
+        let may_shut_down = self.may_shut_down();
         for client in &mut self.clients {
             while is_calling && client.waiting.is_none() && self.random.u8(..3) == 0 {
                 self.last_op += 1;
                 let is_long = self.long_calls_left > 0 && self.random.u8(..20) == 0;
                 self.long_calls_left -= u32::from(is_long);
-                client.call(now, Op(self.last_op), is_long, &mut self.random);
+                let shuts_down = !is_long && may_shut_down && self.shutdown.0 && self.random.u8(..40) == 0;
+                self.shutdown = if shuts_down { (false, true) } else { self.shutdown };
+                let unusual = is_long.then_some("ponder").or(shuts_down.then_some("shutdown"));
+                client.call(now, Op(self.last_op), unusual, &mut self.random);
             }
+            client.may_be_turned_away = self.shutdown.1;
             client.step(now, &mut self.network, &mut self.calls)?;
         }
         Ok(())
@@ -324,7 +335,7 @@ impl World {
         self.to_start.is_empty()
             && self.holders.iter().all(|holder| {
                 let is_sound =
-                    holder.server.as_ref().is_none_or(|it| holder.replica.is_ready() && !it.lies && !it.is_deadlocked);
+                    holder.server.as_ref().is_none_or(|it| holder.replica.is_ready() && !it.lies && !it.is_deadlocked && it.shutdown.is_none());
                 is_sound
                     && holder.replica.is_serving()
                     && holder.stopped_until <= self.now.steady
@@ -357,6 +368,7 @@ impl World {
             }
         }
         self.heal();
+        self.shutdown.0 = false;
         let before = self.calls.len();
         let is_quiet = |world: &Self| world.clients.iter().all(|client| client.waiting.is_none());
         self.run_until(true, "no call was answered", |world| world.calls.len() > before + 3)
