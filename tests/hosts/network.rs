@@ -1,10 +1,9 @@
 //! The hosts' daemons, and what joins them.
 
 use spread_stand_in::Daemon;
-use std::io::Write;
 use std::path::PathBuf;
 use system_tests::paths::{source, text};
-use system_tests::{Lab, is_root};
+use system_tests::{Lab, is_root, skip};
 
 pub const HOSTS: [usize; 3] = [1, 2, 3];
 
@@ -25,9 +24,7 @@ impl Network {
 
     pub fn spread() -> Option<Self> {
         if std::env::var_os("MEAD_TEST_SPREAD").is_none_or(|binary| binary.is_empty()) {
-            let thread = std::thread::current();
-            // Past the test runner's capture, so that it is seen.
-            let _ = writeln!(std::io::stderr(), "skipped {}: it needs MEAD_TEST_SPREAD", thread.name().unwrap_or(""));
+            skip("MEAD_TEST_SPREAD names no Spread daemon");
             return None;
         }
         is_root().then(|| Self::namespaces("spread"))

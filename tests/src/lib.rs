@@ -18,7 +18,8 @@
 //! |---|---|
 //! | `MEAD_TEST_BIN` | the folder of `mead` and `libmead.so`; by default `target/release` |
 //! | `MEAD_TEST_KEEP` | keep the folder of a test that has failed |
-//! | `MEAD_TEST_LONG` | run the long forms of tests that have one |
+//! | `MEAD_TEST_LONG` | run the long forms of tests that have one; `scripts/test` then runs the ignored tests too |
+//! | `MEAD_TEST_SKIPPED` | a file to which [`skip`] appends; `scripts/test` sets it |
 
 #![forbid(unsafe_code)]
 
@@ -34,6 +35,9 @@ mod trial;
 mod wait;
 pub mod wire;
 
+use std::fs::File;
+use std::io::Write;
+
 pub use lab::Lab;
 pub use load::{Crowd, Load, check_history};
 pub use nix::sys::signal::Signal;
@@ -46,24 +50,23 @@ pub use wait::{PATIENCE, wait_for, wait_until};
 
 pub const STYLES: [&str; 5] = ["active", "semi-active", "voting", "warm-passive", "cold-passive"];
 
-/// Whether the test may go on; if not, says why it is skipped.
+/// Reports that the calling test cannot run here. The test runner will count it as passed, so `scripts/test` lists it.
+pub fn skip(why: &str) {
+    let line = format!("skipped {}: {why}\n", std::thread::current().name().unwrap_or_default());
+    // Unlike `eprintln!`, this is not captured by the test runner.
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+    if let Some(list) = std::env::var_os("MEAD_TEST_SKIPPED") {
+        File::options().append(true).open(list).unwrap().write_all(line.as_bytes()).unwrap();
+    }
+}
+
+/// Whether the test runs as root. If not, reports it as skipped.
 pub fn is_root() -> bool {
     let is_root = nix::unistd::geteuid().is_root();
     if !is_root {
-        use std::io::Write;
-        // Past the test runner's capture, so that it is seen.
-        let _ = writeln!(std::io::stderr(), "skipped {}: it needs root", std::thread::current().name().unwrap_or(""));
+        skip("it needs root");
     }
     is_root
-}
-
-/// Whether a slow or large test is wanted; if not, says that it is skipped.
-pub fn is_long() -> bool {
-    let is_long = std::env::var_os("MEAD_TEST_LONG").is_some();
-    if !is_long {
-        eprintln!("skipped: set MEAD_TEST_LONG=1");
-    }
-    is_long
 }
 
 #[track_caller]

@@ -9,7 +9,7 @@ fn with_no_file_the_library_warns_once_and_changes_nothing() {
     let bank = lab.bank("");
     std::fs::remove_file(lab.path("mead.toml")).unwrap();
     if std::path::Path::new("/etc/mead/mead.toml").exists() {
-        return eprintln!("skipped: this machine has /etc/mead/mead.toml");
+        return system_tests::skip("this machine has /etc/mead/mead.toml");
     }
     let server = lab.spawn(bank.server().env("LD_PRELOAD", paths::library()).env_remove("MEAD_CONFIG"));
     bank.await_port();

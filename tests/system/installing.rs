@@ -40,12 +40,9 @@ fn the_debian_package_replicates_omninames() {
     replicates_omninames_through_a_crash(&lab, &lab.path("root/usr/bin/mead"));
 }
 
-/// It builds everything twice more, which takes minutes.
 #[test]
+#[ignore = "builds everything twice more, which takes minutes"]
 fn cargo_install_from_git_replicates_omninames() {
-    if !system_tests::is_long() {
-        return;
-    }
     let lab = Lab::new();
     let url = format!("file://{}", paths::text(paths::source("").canonicalize().unwrap()));
     let mut install = lab.command("cargo");

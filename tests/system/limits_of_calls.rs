@@ -4,7 +4,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::Write;
 use system_tests::paths::{program, text};
 use system_tests::wire::{Dialect, REQUEST, Request, Wire};
-use system_tests::{Lab, Process, Service, Signal, is_long, signal, wait_until};
+use system_tests::{Lab, Process, Service, Signal, signal, wait_until};
 
 const MEBIBYTE: usize = 1 << 20;
 const MESSAGE_ERROR: u8 = 6;
@@ -48,17 +48,14 @@ fn a_message_may_have_exactly_max_message() {
 }
 
 #[test]
+#[ignore = "needs gibibytes of memory"]
 fn a_message_may_have_256_mebibytes_by_default() {
-    if is_long() {
-        a_message_may_have(256 * MEBIBYTE, "", 2048);
-    }
+    a_message_may_have(256 * MEBIBYTE, "", 2048);
 }
 
 #[test]
+#[ignore = "needs more than a gibibyte"]
 fn the_largest_unfinished_message_is_dropped_beyond_a_gibibyte() {
-    if !is_long() {
-        return;
-    }
     let lab = Lab::capped(2048);
     let adder = adder(&lab, "");
     let gateway = serve(&adder);
@@ -118,10 +115,8 @@ for_each!(a_connection_is_not_read_while_too_much_is_unanswered:
     by_count(64, 1000, 256), by_size(MEBIBYTE, 40, 32));
 
 #[test]
+#[ignore = "needs about 17,000 descriptors"]
 fn a_gateway_holds_16384_connections_by_default() {
-    if !is_long() {
-        return;
-    }
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     assert!(most > 17_000, "this test needs more descriptors than `ulimit -Hn` allows");
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();

@@ -32,7 +32,7 @@ fn mead_run_and_lib_path_give_the_library_to_any_program() {
 
 fn a_server_listens_on_ipv4_and_ipv6(is_supervised: bool) {
     if TcpListener::bind((Ipv6Addr::LOCALHOST, 0)).is_err() {
-        return eprintln!("skipped: this machine has no IPv6");
+        return system_tests::skip("this machine has no IPv6");
     }
     let lab = Lab::new();
     let counter = lab.counter("counter", &["-ORBendPoint", "giop:tcp:[::1]:{port}"], "replicas = 2");

@@ -13,10 +13,14 @@ pub struct Lab {
     daemon: &'static str,
 }
 
-/// Past the test harness's capture, so that a skipped test does not look like a passed one.
+/// Reports that the calling test cannot run here. The test runner will count it as passed, so `scripts/test` lists it.
 pub fn skip(why: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    std::io::stderr().write_all(format!("skipped {test}: {why}\n").as_bytes()).unwrap();
+    let line = format!("skipped {}: {why}\n", std::thread::current().name().unwrap_or_default());
+    // Unlike `eprintln!`, this is not captured by the test runner.
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+    if let Some(list) = std::env::var_os("MEAD_TEST_SKIPPED") {
+        std::fs::File::options().append(true).open(list).unwrap().write_all(line.as_bytes()).unwrap();
+    }
 }
 
 pub fn is_root() -> bool {

@@ -1,4 +1,4 @@
-//! The engines' limits in docs/limits.md. They are large, so they run only with `--ignored`.
+//! The engines' limits in docs/limits.md. They are large, so they are ignored unless asked for.
 
 use crate::bed::Bed;
 use crate::lab::Lab;
@@ -8,6 +8,12 @@ use group::{Error, Options, Seat};
 #[test]
 #[ignore = "needs about 17,000 descriptors"]
 fn the_local_engine_seats_4064_callers() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`.
+    unsafe {
+        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
+        libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: limit.rlim_max, ..limit });
+    }
     let bed = Bed::local();
     let options = Options { seat: Seat::Caller, ..bed.options.clone() };
     let _callers: Vec<_> = (0..4064).map(|n| group::open(&options).unwrap_or_else(|e| panic!("{n}: {e}"))).collect();
@@ -16,7 +22,7 @@ fn the_local_engine_seats_4064_callers() {
 }
 
 #[test]
-#[ignore = "slow"]
+#[ignore = "takes long to join 120 members"]
 fn corosync_seats_120_members() {
     let Some(lab) = Lab::shared("corosync") else { return };
     let bed = Bed::hosts(lab);
