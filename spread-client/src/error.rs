@@ -1,6 +1,6 @@
 //! How a connection fails.
 
-use crate::wire::MAX_GROUPS;
+use crate::message::MAX_GROUPS;
 
 /// Why the daemon turned a connection down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,5 +1,8 @@
 //! What a client sends and receives.
 
+/// The most destinations that a daemon delivers a message to.
+pub const MAX_GROUPS: usize = 43;
+
 /// How a machine stores integers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ByteOrder {

@@ -16,8 +16,7 @@
 
 use crate::{ByteOrder, Cause, Data, Error, Message, Request, Service, View, ViewId};
 
-/// The most destinations that a daemon delivers a message to.
-pub const MAX_GROUPS: usize = 43;
+pub use crate::message::MAX_GROUPS;
 
 const HEADER: usize = 48;
 const NAME: usize = 32;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::service::time;
+use super::keys;
 use super::tree::{Node, Result, Table};
 use crate::words::fold;
 use crate::{
@@ -10,22 +10,8 @@ use crate::{
     Scalability, Threshold, parse_bandwidth, parse_duration, parse_share, parse_size,
 };
 
-pub(super) const KNOB_KEYS: &[&str] = &["scalability", "availability", "real_time", "faults", "hold"];
-const FALLBACK_KEYS: &[&str] = &["name", "scalability", "availability", "real_time", "faults"];
-const SCALABILITY_KEYS: &[&str] = &["max_latency", "max_bandwidth", "latency_weight", "profile"];
-const RULE_KEYS: &[&str] = &["metric", "above", "below", "hold", "set"];
-const SET_KEYS: &[&str] = &[
-    "style",
-    "replicas",
-    "checkpoint.interval",
-    "checkpoint.every",
-    "fault_timeout",
-    "monitor_interval",
-    "checkpoint",
-];
-
 pub(super) fn read(service: &Table, policy: &mut Policy) -> Result<()> {
-    if let Some(table) = service.read("knobs", |node| node.table(KNOB_KEYS))? {
+    if let Some(table) = service.read("knobs", |node| node.table(keys::KNOB))? {
         policy.knobs = knobs(&table, None)?;
         policy.hold = table.read("hold", |node| node.with(parse_duration))?.unwrap_or(policy.hold);
     }
@@ -38,8 +24,8 @@ pub(super) fn read(service: &Table, policy: &mut Policy) -> Result<()> {
 
 /// The file that the service's own `scalability` knob names.
 pub(super) fn profile_path(service: &Table) -> Result<Option<PathBuf>> {
-    let Some(knobs) = service.read("knobs", |node| node.table(KNOB_KEYS))? else { return Ok(None) };
-    knobs.read("scalability", |node| node.table(SCALABILITY_KEYS)?.blame("profile").path())
+    let Some(knobs) = service.read("knobs", |node| node.table(keys::KNOB))? else { return Ok(None) };
+    knobs.read("scalability", |node| node.table(keys::SCALABILITY)?.blame("profile").path())
 }
 
 /// Holds those of `keys` that the table has.
@@ -51,7 +37,7 @@ pub(super) fn assign(overrides: &mut Overrides, table: &Table, keys: &[&str]) ->
 }
 
 fn fallback(node: &Node, policy: &Policy) -> Result<Fallback> {
-    let table = node.table(FALLBACK_KEYS)?;
+    let table = node.table(keys::FALLBACK)?;
     if policy.knobs.is_empty() {
         return Err(node.error("there is no contract to fall back from; add [service.NAME.knobs]"));
     }
@@ -73,8 +59,8 @@ fn knobs(table: &Table, profile: Option<&Profile>) -> Result<Knobs> {
 }
 
 fn scalability(node: &Node, inherited: Option<&Profile>) -> Result<Scalability> {
-    let table = node.table(SCALABILITY_KEYS)?;
-    let max_latency = time(table.require("max_latency", "\"7ms\"")?)?;
+    let table = node.table(keys::SCALABILITY)?;
+    let max_latency = table.require("max_latency", "\"7ms\"")?.time()?;
     let max_bandwidth = table.require("max_bandwidth", "\"3MB/s\"")?.with(parse_bandwidth)?;
     if max_bandwidth <= 0.0 {
         return Err(table.blame("max_bandwidth").error("a bandwidth of zero cannot work; give a larger one"));
@@ -107,7 +93,7 @@ fn availability(node: &Node) -> Result<Availability> {
         share if share > 0.0 && share < 1.0 => Ok(share),
         _ => Err(format!("{text:?} cannot be a target; give one above 0% and below 100%")),
     })?;
-    Ok(Availability { target, replica_mtbf: table.read("replica_mtbf", time)? })
+    Ok(Availability { target, replica_mtbf: table.read("replica_mtbf", Node::time)? })
 }
 
 fn percentile(text: &str) -> std::result::Result<f64, String> {
@@ -120,9 +106,9 @@ fn percentile(text: &str) -> std::result::Result<f64, String> {
 fn real_time(node: &Node) -> Result<RealTime> {
     let table = node.table(&["deadline", "percentile", "max_outage"])?;
     let knob = RealTime {
-        deadline: table.read("deadline", time)?,
+        deadline: table.read("deadline", Node::time)?,
         percentile: table.read("percentile", |node| node.with(percentile))?.unwrap_or(99.0),
-        max_outage: table.read("max_outage", time)?,
+        max_outage: table.read("max_outage", Node::time)?,
     };
     if knob.deadline.is_none() && knob.max_outage.is_none() {
         return Err(node.error("asks for nothing; add deadline = \"5ms\" or max_outage = \"200ms\""));
@@ -140,7 +126,7 @@ fn faults(node: &Node) -> Result<Faults> {
 }
 
 fn rule(node: &Node, policy: &Policy) -> Result<Rule> {
-    let table = node.table(RULE_KEYS)?;
+    let table = node.table(keys::RULE)?;
     let metric = table.require("metric", "\"request_rate\"")?.word()?;
     let limit = |node: &Node| node.with(|text| quantity(metric, text));
     let threshold = match (table.get("above"), table.get("below")) {
@@ -150,9 +136,9 @@ fn rule(node: &Node, policy: &Policy) -> Result<Rule> {
         (None, None) => return Err(node.error("the rule has no threshold; add above = 500 or below = 500")),
     };
     let hold = table.read("hold", |node| node.with(parse_duration))?.unwrap_or(policy.hold);
-    let changes = table.require("set", "{ style = \"active\" }")?.table(SET_KEYS)?;
+    let changes = table.require("set", "{ style = \"active\" }")?.table(keys::SET)?;
     let mut set = Overrides::default();
-    assign(&mut set, &changes, &SET_KEYS[..SET_KEYS.len() - 1])?;
+    assign(&mut set, &changes, &keys::SET[..keys::SET.len() - 1])?;
     changes
         .read("checkpoint", |node| assign(&mut set, &node.table(&["interval", "every"])?, &["interval", "every"]))?;
     if set.is_empty() {

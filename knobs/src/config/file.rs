@@ -2,24 +2,22 @@
 
 use std::path::Path;
 
+use super::keys;
 use super::tree::{Node, Result, Source};
 use super::{Config, EngineConfig, Service, service};
 use crate::{ConfigError, Delivery, EngineKind, StateSource, text};
-
-pub(super) const KEYS: &[&str] = &["run_dir", "data_dir", "group", "engine", "service"];
-pub(super) const ENGINE_KEYS: &[&str] = &["kind", "address", "hosts", "key_file", "delivery"];
 
 pub(super) fn read(path: &Path, with_profiles: bool) -> Result<Config> {
     let path = &std::path::absolute(path).map_err(|error| ConfigError::whole(path, error.to_string()))?;
     let source = Source { path, text: &text::read(path)?, with_profiles };
     let root = source.parse()?;
-    let top = Node::root(source, &root).table(KEYS)?;
+    let top = Node::root(source, &root).table(keys::TOP)?;
     let engine = top.read("engine", engine)?.unwrap_or_default();
     let mut services: Vec<Service> = Vec::new();
     for (name, node) in top.read("service", Node::entries)?.unwrap_or_default() {
         let service = service::read(name, &node, &services)?;
         if matches!(engine.delivery, Delivery::Fifo | Delivery::Reliable) && service.policy.state != StateSource::None {
-            return Err(top.blame("engine").table(ENGINE_KEYS)?.blame("delivery").error(format!(
+            return Err(top.blame("engine").table(keys::ENGINE)?.blame("delivery").error(format!(
                 "\"{}\" gives no common order, so it needs state = \"none\", but service {name} has state = \"{}\"; \
                  use \"agreed\" or \"safe\"",
                 engine.delivery, service.policy.state
@@ -44,7 +42,7 @@ pub(super) fn read(path: &Path, with_profiles: bool) -> Result<Config> {
 }
 
 fn engine(node: &Node) -> Result<EngineConfig> {
-    let table = node.table(ENGINE_KEYS)?;
+    let table = node.table(keys::ENGINE)?;
     let defaults = EngineConfig::default();
     let kind = table.read("kind", Node::word)?.unwrap_or(defaults.kind);
     let mut hosts = Vec::new();

@@ -3,6 +3,7 @@
 mod contract;
 mod endpoint;
 mod file;
+mod keys;
 mod service;
 mod tree;
 mod warnings;
@@ -13,15 +14,6 @@ pub use endpoint::Endpoint;
 
 use crate::words::unknown;
 use crate::{ConfigError, Delivery, EngineKind, Policy};
-
-/// Where the keys of each table belong, for the message about one that stands elsewhere.
-const HOMES: &[(&str, &[&str])] = &[
-    ("at the top of the file, before any [heading]", file::KEYS),
-    ("under [engine]", file::ENGINE_KEYS),
-    ("directly under [service.NAME]", service::KEYS),
-    ("under [service.NAME.checkpoint]", service::CHECKPOINT_KEYS),
-    ("under [service.NAME.knobs]", contract::KNOB_KEYS),
-];
 
 /// A checked `mead.toml`. Every path in it is absolute.
 #[derive(Clone, Debug, PartialEq)]

@@ -1,28 +1,18 @@
 //! A `[service.NAME]` table.
 
-use std::time::Duration;
-
+use super::keys;
 use super::tree::{Node, Result, Table};
 use super::{Endpoint, Limits, ObjectName, Service, contract};
-use crate::{Deadlines, Overrides, Patterns, Policy, StateSource, parse_duration, parse_size};
+use crate::{Deadlines, Overrides, Patterns, Policy, StateSource, parse_size};
 
-#[rustfmt::skip]
-pub(super) const KEYS: &[&str] = &[
-    "endpoint", "command", "style", "replicas", "state", "durability", "read_only", "concurrent", "unchecked",
-    "repeatable", "fault_timeout", "monitor_interval", "recovery_timeout", "deadline", "max_memory", "max_age", "idl",
-    "identity", "max_message", "max_unfinished", "max_connections", "max_log",
-    "checkpoint", "monitor", "knobs", "fallback", "rule", "notify",
-];
-pub(super) const CHECKPOINT_KEYS: &[&str] = &["object_key", "ior_file", "interval", "every", "style"];
-const MONITOR_KEYS: &[&str] = &["object_key", "ior_file"];
 const MAX_NAME: usize = 64;
 
 pub(super) fn read(name: &str, node: &Node, earlier: &[Service]) -> Result<Service> {
     check_name(name, node)?;
-    let table = node.table(KEYS)?;
-    let checkpoint = table.read("checkpoint", |node| node.table(CHECKPOINT_KEYS))?;
+    let table = node.table(keys::SERVICE)?;
+    let checkpoint = table.read("checkpoint", |node| node.table(keys::CHECKPOINT))?;
     let checkpoint_object = checkpoint.as_ref().map(object).transpose()?.flatten();
-    let monitor_object = table.read("monitor", |node| object(&node.table(MONITOR_KEYS)?))?.flatten();
+    let monitor_object = table.read("monitor", |node| object(&node.table(keys::MONITOR)?))?.flatten();
     let endpoints = endpoints(&table, earlier)?;
     let policy = policy(&table, checkpoint.as_ref())?;
     if policy.state == StateSource::Checkpointable && checkpoint_object.is_none() {
@@ -90,9 +80,9 @@ fn policy(table: &Table, checkpoint: Option<&Table>) -> Result<Policy> {
         unchecked: patterns(table, "unchecked")?,
         repeatable: table.list("repeatable", |item| item.with(effect))?,
         deadlines: table.read("deadline", deadlines)?.unwrap_or_default(),
-        recovery_timeout: table.read("recovery_timeout", time)?.unwrap_or(defaults.recovery_timeout),
+        recovery_timeout: table.read("recovery_timeout", Node::time)?.unwrap_or(defaults.recovery_timeout),
         max_memory: table.read("max_memory", size)?,
-        max_age: table.read("max_age", time)?,
+        max_age: table.read("max_age", Node::time)?,
         ..defaults
     };
     if let Some(checkpoint) = checkpoint {
@@ -108,12 +98,6 @@ fn policy(table: &Table, checkpoint: Option<&Table>) -> Result<Policy> {
     policy.check(&policy.setting).map_err(|why| table.blame("style").error(why))?;
     contract::read(table, &mut policy)?;
     Ok(policy)
-}
-
-/// A time above zero.
-pub(super) fn time(node: &Node) -> Result<Duration> {
-    let time = node.with(parse_duration)?;
-    if time.is_zero() { Err(node.error("a time of zero cannot work; give a longer one")) } else { Ok(time) }
 }
 
 /// A size above zero. Only a large bare number is plainly meant as bytes.
@@ -144,9 +128,9 @@ fn patterns(table: &Table, key: &str) -> Result<Patterns> {
 
 fn deadlines(node: &Node) -> Result<Deadlines> {
     if !node.is_table() {
-        return time(node).map(Deadlines::all);
+        return node.time().map(Deadlines::all);
     }
-    let entry = |(name, node): (&str, Node)| Ok((glob(name).map_err(|why| node.key_error(why))?, time(&node)?));
+    let entry = |(name, node): (&str, Node)| Ok((glob(name).map_err(|why| node.key_error(why))?, node.time()?));
     node.entries()?.into_iter().map(entry).collect()
 }
 

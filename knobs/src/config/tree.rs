@@ -2,12 +2,14 @@
 
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::DeValue;
 
+use super::keys;
 use crate::words::{fold, nearest, unknown};
-use crate::{ConfigError, text};
+use crate::{ConfigError, parse_duration, text};
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
 
@@ -113,6 +115,12 @@ impl<'a> Node<'a> {
         self.with(str::parse)
     }
 
+    /// A time above zero.
+    pub fn time(&self) -> Result<Duration> {
+        let time = self.with(parse_duration)?;
+        if time.is_zero() { Err(self.error("a time of zero cannot work; give a longer one")) } else { Ok(time) }
+    }
+
     /// Which of two words the value is: `true` for the first.
     pub fn either(&self, what: &str, words: [&str; 2]) -> Result<bool> {
         self.with(|word| {
@@ -188,7 +196,7 @@ impl<'a> Node<'a> {
 
 /// A key that is spelled right but stands under the wrong heading gets its heading named.
 fn unknown_key(name: &str, known: &[&str]) -> String {
-    match super::HOMES.iter().find(|(_, keys)| keys.contains(&name)) {
+    match keys::HOMES.iter().find(|(_, keys)| keys.contains(&name)) {
         Some((home, _)) => {
             let other = nearest(name, known).map(|key| format!(", or did you mean {key:?}?")).unwrap_or_default();
             format!("unknown key {name:?} here; it belongs {home}{other}")
