@@ -3,26 +3,11 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use wildcard::WildcardBuilder;
 
-/// Names come from the network, so this backtracks only to the last star and never recurses.
+/// Names come from the network, so they need not be UTF-8. This neither allocates nor recurses.
 fn glob_matches(glob: &[u8], name: &[u8]) -> bool {
-    let (mut g, mut n) = (0, 0);
-    let mut last_star = None;
-    while n < name.len() {
-        match (glob.get(g), last_star) {
-            (Some(b'*'), _) => {
-                g += 1;
-                last_star = Some((g, n));
-            }
-            (Some(&c), _) if c == b'?' || c == name[n] => (g, n) = (g + 1, n + 1),
-            (_, Some((after_star, from))) => {
-                (g, n) = (after_star, from + 1);
-                last_star = Some((g, n));
-            }
-            (_, None) => return false,
-        }
-    }
-    glob[g..].iter().all(|&c| c == b'*')
+    WildcardBuilder::new(glob).without_escape().build().is_ok_and(|glob| glob.is_match(name))
 }
 
 /// The operations that match any of some globs.

@@ -1,9 +1,12 @@
 //! Why a program does not become a replica.
 
 use std::fs::File;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use elf::ElfStream;
+use elf::endian::AnyEndian;
+use elf::file::Class;
 use knobs::Service;
 use nix::unistd::{getegid, geteuid};
 
@@ -39,27 +42,17 @@ pub fn of_program(program: &str) -> Option<String> {
 }
 
 fn elf_fault(path: &Path) -> Option<&'static str> {
-    let file = File::open(path).ok()?;
-    let mut header = [0; 64];
-    file.read_exact_at(&mut header, 0).ok()?;
-    match header {
-        [0x7f, b'E', b'L', b'F', 1, ..] if cfg!(target_pointer_width = "64") => return Some("is a 32-bit program"),
-        [0x7f, b'E', b'L', b'F', 2, ..] => {}
-        _ => return None,
+    let elf = ElfStream::<AnyEndian, _>::open_stream(File::open(path).ok()?).ok()?;
+    if elf.ehdr.class == Class::ELF32 && cfg!(target_pointer_width = "64") {
+        return Some("is a 32-bit program");
     }
-    let half = |at: usize| u64::from(u16::from_ne_bytes([header[at], header[at + 1]]));
-    let (table, entry_size, entries) = (u64::from_ne_bytes(*header[32..].first_chunk()?), half(54), half(56));
-    let names_loader = |entry: u64| {
-        let mut kind = [0; 4];
-        let is_read = file.read_exact_at(&mut kind, table.saturating_add(entry * entry_size)).is_ok();
-        is_read && u32::from_ne_bytes(kind) == libc::PT_INTERP
-    };
-    (!(0..entries).any(names_loader)).then_some("is linked statically")
+    let names_loader = elf.segments().iter().any(|segment| segment.p_type == elf::abi::PT_INTERP);
+    (!names_loader).then_some("is linked statically")
 }
 
 /// Why none of the processes that a service's command left running is in its status.
 pub fn of_processes(service: &Service, processes: &[Process]) -> String {
-    let programs = processes.iter().filter_map(|process| std::fs::read_link(format!("/proc/{}/exe", process.pid)).ok());
+    let programs = processes.iter().filter_map(|process| process.executable());
     let command = service.command.iter().flatten().next().map(PathBuf::from);
     if let Some(fault) = programs.chain(command).find_map(|program| of_program(program.to_str()?)) {
         return fault;
@@ -84,7 +77,7 @@ mod tests {
     fn a_program_that_names_no_loader_is_static() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("server");
-        std::fs::write(&path, [b"\x7fELF\x02".as_slice(), &[0; 59]].concat()).unwrap();
+        std::fs::write(&path, [b"\x7fELF\x02\x01\x01".as_slice(), &[0; 57]].concat()).unwrap();
         std::fs::set_permissions(&path, PermissionsExt::from_mode(0o755)).unwrap();
         assert!(of_program(path.to_str().unwrap()).unwrap().contains("linked statically"));
         assert_eq!(of_program(std::env::current_exe().unwrap().to_str().unwrap()), None);

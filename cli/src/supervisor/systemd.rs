@@ -1,4 +1,6 @@
 //! Readiness, as a unit with `Type=notify` expects it.
+//!
+//! The `sd-notify` crate is not used because it cannot reach a socket in the abstract namespace.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;

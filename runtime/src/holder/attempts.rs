@@ -4,12 +4,12 @@
 use crate::error::Context;
 use crate::store::DiskStore;
 use crate::{Error, Place};
-use nix::sys::mman::{MapFlags, ProtFlags, mmap};
+use memmap2::MmapRaw;
 use replicator_core::replica::Replica;
 use replicator_core::{CallId, ConnId, Token};
 use std::collections::BTreeMap;
 use std::fs;
-use std::num::NonZeroUsize;
+use std::mem::ManuallyDrop;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
@@ -49,18 +49,15 @@ pub struct Attempts {
 
 impl Attempts {
     pub fn open(place: &Place, token: Token) -> Result<Self, Error> {
-        const SIZE: NonZeroUsize = NonZeroUsize::new(size_of::<Mark>()).unwrap();
         let folder = place.run_file("attempts");
         place.access.create_folder(&folder)?;
         let path = folder.join(token.0.to_string());
         let file = place.access.open(&path).cannot("create", &path)?;
-        file.write_all_at(&[0; SIZE.get()], 0).cannot("write", &path)?;
+        file.write_all_at(&[0; size_of::<Mark>()], 0).cannot("write", &path)?;
+        let mapping = ManuallyDrop::new(MmapRaw::map_raw(&file).cannot("map", &path)?);
         // SAFETY: the file is this process's own and has the size of a `Mark`, for which any bytes are valid. The
         // mapping is never unmapped.
-        let mark = unsafe {
-            let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-            mmap(None, SIZE, access, MapFlags::MAP_SHARED, &file, 0).cannot("map", &path)?.cast::<Mark>().as_ref()
-        };
+        let mark = unsafe { &*mapping.as_ptr().cast::<Mark>() };
         OWN.store(std::ptr::from_ref(mark).cast_mut(), Relaxed);
         Ok(Self { folder, mark, token, strikes: BTreeMap::new() })
     }
