@@ -85,7 +85,7 @@ pub enum Action {
         #[arg(required = true, value_name = "KEY=VALUE")]
         assignments: Vec<String>,
         #[command(flatten)]
-        patience: Patience,
+        wait: WaitArgs,
     },
     /// Put the file's present policies in force without a restart
     #[command(after_help = "Example:\n  mead apply")]
@@ -114,7 +114,7 @@ pub enum Action {
         /// The service to restart
         service: String,
         #[command(flatten)]
-        patience: Patience,
+        wait: WaitArgs,
     },
     /// Move every service's replicas off a host
     #[command(after_help = "Example:\n  mead drain b")]
@@ -122,7 +122,7 @@ pub enum Action {
         /// One of the engine's hosts
         host: String,
         #[command(flatten)]
-        patience: Patience,
+        wait: WaitArgs,
     },
     /// Allow replicas back on a drained host
     #[command(after_help = "Example:\n  mead undrain b")]
@@ -173,7 +173,7 @@ pub struct Selection {
 }
 
 #[derive(clap::Args)]
-pub struct Patience {
+pub struct WaitArgs {
     /// Stop waiting for replicas to start or leave after this time; the change goes on
     #[arg(long, value_name = "TIME", default_value = "10min", value_parser = parse_duration)]
     pub timeout: Duration,

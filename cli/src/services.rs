@@ -100,7 +100,7 @@ pub fn is_ready(replica: &ReplicaReport) -> bool {
 }
 
 /// Whether exactly as many replicas run as should, all up to date.
-pub fn is_at_strength(report: &Report) -> bool {
+pub fn has_all_replicas(report: &Report) -> bool {
     report.state == State::Serving
         && report.replicas.len() == report.setting.processes as usize
         && report.replicas.iter().all(is_ready)

@@ -12,7 +12,7 @@
 //! `MEAD_BENCH_KEY` set, frames are signed. Results are one line of `name=value` pairs.
 
 use bytes::Bytes;
-use group::{Bell, Cause, Delivery, Engine, Event, Hint, Kind, Options, Seat, View};
+use group::{Bell, Delivery, Engine, Event, Hint, Kind, MemberKind, Options, View, ViewCause};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,7 +32,7 @@ struct Member {
 }
 
 impl Member {
-    fn join(engine: &str, seat: Seat) -> Result<Self> {
+    fn join(engine: &str, member_kind: MemberKind) -> Result<Self> {
         let spread = |address: &str, delivery| Kind::Spread { address: address.into(), delivery };
         let kind = match engine.split_once(':') {
             None if engine == "corosync" => Kind::Corosync,
@@ -44,7 +44,7 @@ impl Member {
             _ => return Err(format!("{engine:?} is no engine: use local:DIR, corosync or agreed:ADDRESS").into()),
         };
         let key = std::env::var("MEAD_BENCH_KEY").ok().map(String::into_bytes);
-        let engine = group::open(&Options { group: "round-trip".into(), seat, kind, key })?;
+        let engine = group::open(&Options { group: "round-trip".into(), member_kind, kind, key })?;
         Ok(Self { bell: engine.bell().ok_or("the engine has no bell")?, engine })
     }
 
@@ -136,20 +136,20 @@ fn network(mut reader: Member, members: usize, program: &str, arguments: &[&str]
         return Err(format!("{program} failed").into());
     }
     let start = Instant::now();
-    reader.wait_for_view(|view| view.cause == Cause::Network)?;
+    reader.wait_for_view(|view| view.cause == ViewCause::Network)?;
     println!("network_view_ms={:.1}", start.elapsed().as_secs_f64() * 1e3);
     Ok(())
 }
 
 fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
-        [engine, "answer"] => answer(Member::join(engine, Seat::Reader)?),
+        [engine, "answer"] => answer(Member::join(engine, MemberKind::Reader)?),
         [engine, "call", readers, answers] => run(&[engine, "call", readers, answers, "2000"]),
         [engine, "call", readers, answers, rounds] => {
-            call(Member::join(engine, Seat::Caller)?, readers.parse()?, answers.parse()?, rounds.parse()?)
+            call(Member::join(engine, MemberKind::Caller)?, readers.parse()?, answers.parse()?, rounds.parse()?)
         }
         [engine, "network", members, program, ref rest @ ..] => {
-            network(Member::join(engine, Seat::Reader)?, members.parse()?, program, rest)
+            network(Member::join(engine, MemberKind::Reader)?, members.parse()?, program, rest)
         }
         _ => Err(USAGE.into()),
     }

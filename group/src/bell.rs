@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-const PLACE_BITS: u32 = 12;
+const CELL_BITS: u32 = 12;
 
 const TAKEN: u32 = 1;
 /// Channel and serial are filled in.
@@ -18,27 +18,27 @@ const WOKEN: u32 = 16;
 const TICKET: u32 = 32;
 
 #[repr(C)]
-struct Place {
+struct WaitCell {
     word: AtomicU32,
     serial: AtomicU32,
     channel: AtomicU64,
 }
 
 #[repr(C)]
-pub struct Places {
+pub struct WaitTable {
     /// A [`Wake`], of which `Always` is zero.
     wake: AtomicU32,
-    places: [Place; 1 << PLACE_BITS],
+    cells: [WaitCell; 1 << CELL_BITS],
 }
 
-impl Places {
+impl WaitTable {
     /// Built on the heap, since the caller's stack may be smaller than it.
     pub fn shared() -> Arc<Self> {
-        let mut places = Box::<Self>::new_uninit();
+        let mut waiters = Box::<Self>::new_uninit();
         // SAFETY: it consists of atomic integers, for which zero is a valid value.
         unsafe {
-            places.as_mut_ptr().write_bytes(0, 1);
-            places.assume_init().into()
+            waiters.as_mut_ptr().write_bytes(0, 1);
+            waiters.assume_init().into()
         }
     }
 
@@ -57,35 +57,35 @@ impl Places {
         wake != Wake::Never as u32 && !self.ring(hint.channel, Some(hint.serial)) && wake == Wake::Always as u32
     }
 
-    fn place(&self, channel: u64) -> &Place {
-        &self.places[(channel.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - PLACE_BITS)) as usize]
+    fn cell(&self, channel: u64) -> &WaitCell {
+        &self.cells[(channel.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - CELL_BITS)) as usize]
     }
 
     /// Wakes the channel's waiter unless it waits for a later serial. False if there is no waiter.
     fn ring(&self, channel: u64, serial: Option<u32>) -> bool {
-        let place = self.place(channel);
+        let cell = self.cell(channel);
         loop {
-            let word = place.word.load(SeqCst);
-            if word & READY == 0 || place.channel.load(Relaxed) != channel {
+            let word = cell.word.load(SeqCst);
+            if word & READY == 0 || cell.channel.load(Relaxed) != channel {
                 return false;
             }
-            if serial.is_some_and(|serial| (serial.wrapping_sub(place.serial.load(Relaxed)) as i32) < 0) {
+            if serial.is_some_and(|serial| (serial.wrapping_sub(cell.serial.load(Relaxed)) as i32) < 0) {
                 return true;
             }
-            if word & RUNG == 0 && place.word.compare_exchange(word, word | RUNG, SeqCst, SeqCst).is_err() {
+            if word & RUNG == 0 && cell.word.compare_exchange(word, word | RUNG, SeqCst, SeqCst).is_err() {
                 continue;
             }
             if word & (ASLEEP | WOKEN) == ASLEEP {
-                futex::wake_all(&place.word);
-                let _ = place.word.compare_exchange(word | RUNG, word | RUNG | WOKEN, SeqCst, SeqCst);
+                futex::wake_all(&cell.word);
+                let _ = cell.word.compare_exchange(word | RUNG, word | RUNG | WOKEN, SeqCst, SeqCst);
             }
             return true;
         }
     }
 }
 
-impl AsRef<Places> for Places {
-    fn as_ref(&self) -> &Places {
+impl AsRef<WaitTable> for WaitTable {
+    fn as_ref(&self) -> &WaitTable {
         self
     }
 }
@@ -93,37 +93,37 @@ impl AsRef<Places> for Places {
 /// The bell of whatever holds the places.
 pub struct BellOf<T>(pub Arc<T>);
 
-impl<T: AsRef<Places>> BellOf<T> {
-    fn places(&self) -> &Places {
+impl<T: AsRef<WaitTable>> BellOf<T> {
+    fn waiters(&self) -> &WaitTable {
         T::as_ref(&self.0)
     }
 }
 
-impl<T: AsRef<Places> + Send + Sync> Bell for BellOf<T> {
+impl<T: AsRef<WaitTable> + Send + Sync> Bell for BellOf<T> {
     fn reserve(&self, from: Hint) -> bool {
-        let place = self.places().place(from.channel);
-        let word = place.word.load(SeqCst);
+        let cell = self.waiters().cell(from.channel);
+        let word = cell.word.load(SeqCst);
         let taken = word.wrapping_add(TICKET) | TAKEN;
-        if word & TAKEN != 0 || place.word.compare_exchange(word, taken, SeqCst, SeqCst).is_err() {
+        if word & TAKEN != 0 || cell.word.compare_exchange(word, taken, SeqCst, SeqCst).is_err() {
             return false;
         }
-        place.channel.store(from.channel, Relaxed);
-        place.serial.store(from.serial, Relaxed);
-        place.word.store(taken | READY, SeqCst);
+        cell.channel.store(from.channel, Relaxed);
+        cell.serial.store(from.serial, Relaxed);
+        cell.word.store(taken | READY, SeqCst);
         true
     }
 
     fn wait(&self, channel: u64, timeout: Option<Duration>) -> Woken {
-        let place = self.places().place(channel);
+        let cell = self.waiters().cell(channel);
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
-            let word = place.word.fetch_or(ASLEEP, SeqCst) | ASLEEP;
+            let word = cell.word.fetch_or(ASLEEP, SeqCst) | ASLEEP;
             // A signal handler on this thread may have given the place up, and then nobody would ring it.
             if word & (RUNG | READY) != READY {
                 return Woken::Rung;
             }
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            match futex::wait(&place.word, word, left) {
+            match futex::wait(&cell.word, word, left) {
                 _ if self.is_rung(channel) => return Woken::Rung,
                 Err(libc::ETIMEDOUT) => return Woken::TimedOut,
                 Err(libc::EINTR) => return Woken::Interrupted,
@@ -133,14 +133,14 @@ impl<T: AsRef<Places> + Send + Sync> Bell for BellOf<T> {
     }
 
     fn is_rung(&self, channel: u64) -> bool {
-        self.places().place(channel).word.load(SeqCst) & RUNG != 0
+        self.waiters().cell(channel).word.load(SeqCst) & RUNG != 0
     }
 
     fn release(&self, channel: u64) {
-        self.places().place(channel).word.fetch_and(!(TICKET - 1), SeqCst);
+        self.waiters().cell(channel).word.fetch_and(!(TICKET - 1), SeqCst);
     }
 
     fn ring(&self, channel: u64) {
-        self.places().ring(channel, None);
+        self.waiters().ring(channel, None);
     }
 }

@@ -11,7 +11,7 @@ pub struct MemberId(pub u64);
 
 /// What a member takes from the group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Seat {
+pub enum MemberKind {
     /// Gets every record and view in the one order, and may send direct messages.
     Reader,
     /// Publishes records and gets direct messages. Of the views it is promised only the first after each join,
@@ -21,7 +21,7 @@ pub enum Seat {
 
 /// Why a view differs from the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum ViewCause {
     /// Processes came or went. The members that stay have all seen the same records.
     Process,
     /// Hosts were lost or found. Each side may have seen records that the other has not, and messages may be lost.
@@ -34,7 +34,7 @@ pub struct View {
     pub me: MemberId,
     /// Readers and callers, `me` included, in ascending order.
     pub members: Vec<MemberId>,
-    pub cause: Cause,
+    pub cause: ViewCause,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -79,7 +79,7 @@ pub struct Frame {
 
 /// Why a frame is ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Flaw {
+pub enum DecodeError {
     #[error("it is malformed, or not MEAD's")]
     Malformed,
     #[error("it has frame version {0}, but this MEAD uses version {VERSION}: run the same MEAD on all hosts")]
@@ -92,7 +92,7 @@ pub enum Flaw {
     KeysDiffer,
 }
 
-impl From<TryGetError> for Flaw {
+impl From<TryGetError> for DecodeError {
     fn from(_: TryGetError) -> Self {
         Self::Malformed
     }
@@ -140,18 +140,18 @@ impl Codec {
     }
 
     /// Accepts any bytes, and allocates only in proportion to them.
-    pub fn decode(&self, from: MemberId, mut bytes: Bytes) -> Result<Frame, Flaw> {
+    pub fn decode(&self, from: MemberId, mut bytes: Bytes) -> Result<Frame, DecodeError> {
         let route = route(&bytes)?;
         match (&self.key, flag(bytes[5])?) {
             (None, false) => {}
-            (None, true) => return Err(Flaw::NoKey),
-            (Some(_), false) => return Err(Flaw::Unsigned),
-            (Some(_), true) if bytes.len() < HEADER + SIGNATURE => return Err(Flaw::Malformed),
+            (None, true) => return Err(DecodeError::NoKey),
+            (Some(_), false) => return Err(DecodeError::Unsigned),
+            (Some(_), true) if bytes.len() < HEADER + SIGNATURE => return Err(DecodeError::Malformed),
             (Some(key), true) => {
                 // As one integer, so that the time taken does not tell how many bytes match.
                 let claimed = bytes.split_off(bytes.len() - SIGNATURE).get_u128_le();
                 if std::hint::black_box(claimed ^ Self::signature(key, from, &bytes)) != 0 {
-                    return Err(Flaw::KeysDiffer);
+                    return Err(DecodeError::KeysDiffer);
                 }
             }
         }
@@ -165,22 +165,22 @@ impl Codec {
 }
 
 /// A frame's route, which is not to be trusted before [`Codec::decode`] has accepted the frame.
-pub fn route(bytes: &[u8]) -> Result<Route, Flaw> {
+pub fn route(bytes: &[u8]) -> Result<Route, DecodeError> {
     match bytes.strip_prefix(&MAGIC) {
-        Some(&[version, ..]) if version != VERSION => Err(Flaw::Version(version)),
+        Some(&[version, ..]) if version != VERSION => Err(DecodeError::Version(version)),
         Some(&[_, _, kind, ref rest @ ..]) if bytes.len() >= HEADER => match (kind, (&mut &*rest).get_u64_le()) {
             (0, 0) => Ok(Route::Everyone),
             (1, 0) => Ok(Route::Readers),
             (2, 0) => Ok(Route::ReadersUnordered),
             (3, to) => Ok(Route::Direct(MemberId(to))),
-            _ => Err(Flaw::Malformed),
+            _ => Err(DecodeError::Malformed),
         },
-        _ => Err(Flaw::Malformed),
+        _ => Err(DecodeError::Malformed),
     }
 }
 
-fn flag(byte: u8) -> Result<bool, Flaw> {
-    if byte <= 1 { Ok(byte == 1) } else { Err(Flaw::Malformed) }
+fn flag(byte: u8) -> Result<bool, DecodeError> {
+    if byte <= 1 { Ok(byte == 1) } else { Err(DecodeError::Malformed) }
 }
 
 fn put_hint(out: &mut Vec<u8>, hint: Option<Hint>) {
@@ -191,7 +191,7 @@ fn put_hint(out: &mut Vec<u8>, hint: Option<Hint>) {
     }
 }
 
-fn get_hint(bytes: &mut Bytes) -> Result<Option<Hint>, Flaw> {
+fn get_hint(bytes: &mut Bytes) -> Result<Option<Hint>, DecodeError> {
     if !flag(bytes.try_get_u8()?)? {
         return Ok(None);
     }
@@ -203,9 +203,9 @@ fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.put_slice(bytes);
 }
 
-fn get_bytes(bytes: &mut Bytes) -> Result<Bytes, Flaw> {
+fn get_bytes(bytes: &mut Bytes) -> Result<Bytes, DecodeError> {
     let length = bytes.try_get_u32_le()? as usize;
-    if length <= bytes.len() { Ok(bytes.split_to(length)) } else { Err(Flaw::Malformed) }
+    if length <= bytes.len() { Ok(bytes.split_to(length)) } else { Err(DecodeError::Malformed) }
 }
 
 impl Item {
@@ -248,7 +248,7 @@ impl Item {
         }
     }
 
-    fn decode(bytes: &mut Bytes) -> Result<Self, Flaw> {
+    fn decode(bytes: &mut Bytes) -> Result<Self, DecodeError> {
         Ok(match bytes.try_get_u8()? {
             1 => Self::Whole { hint: get_hint(bytes)?, bytes: get_bytes(bytes)? },
             2 => Self::Begin,
@@ -259,7 +259,7 @@ impl Item {
             7 => Self::Vouch { member: MemberId(bytes.try_get_u64_le()?), session: bytes.try_get_u64_le()? },
             8 => Self::Probe(bytes.try_get_u64_le()?),
             9 => Self::Ack { direct: flag(bytes.try_get_u8()?)?, frames: bytes.try_get_u64_le()? },
-            _ => return Err(Flaw::Malformed),
+            _ => return Err(DecodeError::Malformed),
         })
     }
 }

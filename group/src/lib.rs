@@ -16,7 +16,7 @@ mod spread;
 mod stall;
 pub mod thread;
 
-pub use engine::{Bell, Cause, Engine, Event, Hint, MemberId, Seat, View, Wake, Woken};
+pub use engine::{Bell, Engine, Event, Hint, MemberId, MemberKind, View, ViewCause, Wake, Woken};
 pub use options::{Delivery, Error, Kind, Options};
 
 /// Starts a membership. Its first event is a `View`, or `Lost` if the engine's daemon cannot be reached yet.
@@ -25,7 +25,7 @@ pub fn open(options: &Options) -> Result<Box<dyn Engine>, Error> {
         return Err(Error::Name(options.group.clone()));
     }
     match &options.kind {
-        Kind::Local { dir, mode } => Ok(Box::new(local::Local::open(dir, *mode, &options.group, options.seat)?)),
+        Kind::Local { dir, mode } => Ok(Box::new(local::Local::open(dir, *mode, &options.group, options.member_kind)?)),
         Kind::Spread { address, delivery } => {
             Ok(Box::new(daemon::Remote::start(options, spread::Spread::new(options, address, *delivery)?)?))
         }

@@ -1,13 +1,13 @@
 //! What [`open`](crate::open) takes, and how it fails.
 
-use crate::Seat;
+use crate::MemberKind;
 use std::io;
 use std::path::PathBuf;
 
 #[derive(Clone)]
 pub struct Options {
     pub group: String,
-    pub seat: Seat,
+    pub member_kind: MemberKind,
     pub kind: Kind,
     /// Signs messages that cross hosts. The `local` engine relies on file permissions instead.
     pub key: Option<Vec<u8>>,
@@ -47,8 +47,8 @@ pub enum Error {
     Foreign(PathBuf),
     #[error("{0} stays locked by a process that was stopped while setting it up: continue or end that process")]
     Locked(PathBuf),
-    #[error("all {seats} seats for a {seat:?} in {path} are taken: end some of the processes that hold them")]
-    Full { path: PathBuf, seat: Seat, seats: usize },
+    #[error("all {slots} seats for a {member_kind:?} in {path} are taken: end some of the processes that hold them")]
+    Full { path: PathBuf, member_kind: MemberKind, slots: usize },
     #[error(transparent)]
     Address(spread_client::Error),
     #[error("cannot start the engine: {0}")]

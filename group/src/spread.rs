@@ -6,7 +6,7 @@
 use crate::daemon::link::{Arrival, Change, Daemon, Link, Room, random};
 use crate::descriptor::Kept;
 use crate::frame::Route;
-use crate::{Cause, Delivery, Error, MemberId, Options, Seat};
+use crate::{Delivery, Error, MemberId, MemberKind, Options, ViewCause};
 use spread_client::{Address, Connection, Message, Multicast, Service, Socket};
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -15,7 +15,7 @@ use std::os::fd::{AsRawFd, RawFd};
 #[derive(Clone)]
 pub struct Spread {
     address: Address,
-    seat: Seat,
+    member_kind: MemberKind,
     delivery: Delivery,
     everyone: String,
     readers: String,
@@ -37,7 +37,7 @@ impl Spread {
         let readable: String = options.group.chars().filter(char::is_ascii_alphanumeric).take(7).collect();
         let everyone = format!("mead.{readable}.{:016x}", digest(&options.group));
         let address = address.parse().map_err(Error::Address)?;
-        Ok(Self { address, seat: options.seat, delivery, readers: format!("{everyone}.r"), everyone })
+        Ok(Self { address, member_kind: options.member_kind, delivery, readers: format!("{everyone}.r"), everyone })
     }
 
     fn join(&self, name: String) -> Result<Connection<Stream>, spread_client::Error> {
@@ -46,7 +46,7 @@ impl Spread {
         socket.set_read_timeout(Some(options.timeout))?;
         let mut connection = Connection::over(Stream(socket), &options)?;
         // In this order, so that a reader gets every record that follows its first view.
-        if self.seat == Seat::Reader {
+        if self.member_kind == MemberKind::Reader {
             connection.join(&self.readers)?;
         }
         connection.join(&self.everyone)?;
@@ -106,11 +106,11 @@ struct SpreadLink {
 impl SpreadLink {
     fn change(&mut self, view: spread_client::View) -> Change {
         let (arrived, cause) = match &view.cause {
-            spread_client::Cause::Join(member) => (vec![member_id(member)], Cause::Process),
-            spread_client::Cause::Leave(_) | spread_client::Cause::Disconnect(_) => (Vec::new(), Cause::Process),
+            spread_client::Cause::Join(member) => (vec![member_id(member)], ViewCause::Process),
+            spread_client::Cause::Leave(_) | spread_client::Cause::Disconnect(_) => (Vec::new(), ViewCause::Process),
             spread_client::Cause::Network { sets, own } => {
                 let others = view.members.iter().filter(|member| !sets[*own].contains(member));
-                (others.map(|member| member_id(member)).collect(), Cause::Network)
+                (others.map(|member| member_id(member)).collect(), ViewCause::Network)
             }
         };
         self.names = view.members.into_iter().map(|name| (member_id(&name), name)).collect();

@@ -5,7 +5,7 @@ use crate::hub::{Ending, Hub, Io, Key, Machine, Reader, Running, Socket};
 use crate::lock::Lock;
 use crate::{Error, Place, clock};
 use giop::Message;
-use group::{Event, Seat, Wake};
+use group::{Event, MemberKind, Wake};
 use replicator_core::caller::{Action, Caller};
 use replicator_core::{Cause, ConnId, Member, Now, Token};
 use rustc_hash::FxHashMap;
@@ -48,7 +48,7 @@ impl Callers {
             hub: Weak::new(),
             is_winding_down: false,
         };
-        let running = Hub::start(place.open_engine(Seat::Caller)?, callers, &place.service.limits)?;
+        let running = Hub::start(place.open_engine(MemberKind::Caller)?, callers, &place.service.limits)?;
         running.hub.with(|inner| inner.machine.hub = Arc::downgrade(&running.hub));
         Ok(running)
     }

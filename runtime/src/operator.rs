@@ -1,7 +1,7 @@
 //! Sending an operator's command through the stream, and waiting for the service's answer.
 
 use crate::{Error, Place, clock};
-use group::{Event, Seat};
+use group::{Event, MemberKind};
 use nix::poll::{PollFd, PollFlags, poll};
 use replicator_core::wire::{Command, Control, Direct, Letter};
 use std::time::Duration;
@@ -13,7 +13,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub fn command(place: &Place, command: Command) -> Result<(), Error> {
     let name = &place.service.name;
     place.check_namesake()?;
-    let mut engine = place.open_engine(Seat::Caller)?;
+    let mut engine = place.open_engine(MemberKind::Caller)?;
     let (id, start) = (clock::random_u64()?, clock::now());
     let packet = Control::Command { id, time: start.wall, command }.encode();
     let (mut sent, mut trouble) = (None, None);

@@ -5,7 +5,7 @@ use crate::error::Context;
 use crate::lock::{Lock, Locks};
 use crate::store::{self, device};
 use giop::Types;
-use group::{Engine, Seat};
+use group::{Engine, MemberKind};
 use knobs::{Config, Delivery, EngineConfig, EngineKind, Service};
 use nix::unistd::{Gid, Group, geteuid};
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
@@ -242,7 +242,7 @@ impl Place {
         Types::parse(&files, &mut read).map_err(|error| Error::Usage(error.to_string()))
     }
 
-    pub(crate) fn open_engine(&self, seat: Seat) -> Result<Box<dyn Engine>, Error> {
+    pub(crate) fn open_engine(&self, member_kind: MemberKind) -> Result<Box<dyn Engine>, Error> {
         let delivery = match self.engine.delivery {
             Delivery::Safe => group::Delivery::Safe,
             Delivery::Agreed => group::Delivery::Agreed,
@@ -255,7 +255,7 @@ impl Place {
             EngineKind::Corosync => group::Kind::Corosync,
         };
         let key = self.engine.key_file.as_deref().filter(|_| self.spans_hosts()).map(read_key).transpose()?;
-        Ok(group::open(&group::Options { group: self.service.name.clone(), seat, kind, key })?)
+        Ok(group::open(&group::Options { group: self.service.name.clone(), member_kind, kind, key })?)
     }
 }
 

@@ -11,7 +11,7 @@ use crate::args::Init;
 use crate::error::{Context, Error, Result};
 use crate::process::show_exit;
 use crate::signals::Signals;
-use crate::supervisor::{Family, Tail, diagnosis, expand};
+use crate::supervisor::{OutputTail, ProcessTree, diagnosis, expand};
 use crate::{output, scratch, show};
 
 /// After its first port, the time for a server to open others.
@@ -74,26 +74,26 @@ fn observe(words: &[String], home: &Path, folder: &Path, timeout: Duration) -> R
     let expanded = expand(words, &replica_dir, 1);
     let start = || {
         std::fs::create_dir(&replica_dir)?;
-        let (tail, mut command) = (Tail::create(&folder.join("output"))?, Command::new(&expanded[0]));
+        let (tail, mut command) = (OutputTail::create(&folder.join("output"))?, Command::new(&expanded[0]));
         command
             .args(&expanded[1..])
             .current_dir(home)
             .stdin(Stdio::null())
             .stdout(tail.writer()?)
             .stderr(tail.writer()?);
-        Family::spawn(&mut command, &replica_dir).map(|family| (family, tail))
+        ProcessTree::spawn(&mut command, &replica_dir).map(|process_tree| (process_tree, tail))
     };
-    let (mut family, mut tail) = start().cannot(format_args!("run {}", words[0]))?;
+    let (mut process_tree, mut tail) = start().cannot(format_args!("run {}", words[0]))?;
     let (began, mut first_seen) = (Instant::now(), None);
     let outcome = loop {
         signals.sleep(Duration::from_millis(25), &[]);
-        let listeners: Vec<_> = family.members().iter().flat_map(|process| process.listeners()).collect();
-        let is_gone = family.is_gone();
+        let listeners: Vec<_> = process_tree.members().iter().flat_map(|process| process.listeners()).collect();
+        let is_gone = process_tree.is_gone();
         tail.read(is_gone);
         if signals.should_stop() {
             break Err("interrupted".to_owned());
         } else if is_gone {
-            break Err(format!("the server {} and holds no port{}", show_exit(family.exit()), tail.quote()));
+            break Err(format!("the server {} and holds no port{}", show_exit(process_tree.exit()), tail.quote()));
         } else if listeners.is_empty() && began.elapsed() > timeout {
             let time = show_duration(timeout);
             break Err(format!(
@@ -104,8 +104,8 @@ fn observe(words: &[String], home: &Path, folder: &Path, timeout: Duration) -> R
             break Ok(listeners);
         }
     };
-    family.terminate();
-    family.bury(Instant::now() + Duration::from_secs(2));
+    process_tree.terminate();
+    process_tree.wait_or_kill(Instant::now() + Duration::from_secs(2));
     let mut listeners = outcome.map_err(Error::Failed)?;
     listeners.sort_by_key(|it| (!mentions(words, it.port()), it.is_ipv6()));
     listeners.dedup();

@@ -24,7 +24,7 @@ const TO_NOTICE: Duration = Duration::from_millis(1200);
 const MAX_SHOWN: usize = 20;
 
 /// One question, and what speaks against a good answer.
-struct Finding {
+struct Criterion {
     good: String,
     bad: &'static str,
     evidence: BTreeSet<String>,
@@ -65,19 +65,19 @@ pub fn check(config: &Config, name: &str, network: Network, client: &[String]) -
             "the client {exit} and made no call to {endpoint}, so nothing was checked{hint}"
         )));
     }
-    let mut findings = vec![replies(&mut scratch, &signals, calls)?];
-    if live.service.policy.state == StateSource::Checkpointable && findings[0].evidence.is_empty() {
-        findings.push(checkpoint(&mut scratch, &signals)?);
+    let mut criteria = vec![replies(&mut scratch, &signals, calls)?];
+    if live.service.policy.state == StateSource::Checkpointable && criteria[0].evidence.is_empty() {
+        criteria.push(checkpoint(&mut scratch, &signals)?);
     }
-    findings.extend(surroundings(&scratch));
-    findings.push(effects(&mut scratch, &signals, client_ended)?);
-    findings.push(Finding {
+    criteria.extend(surroundings(&scratch));
+    criteria.push(effects(&mut scratch, &signals, client_ended)?);
+    criteria.push(Criterion {
         good: "The client succeeded.".to_owned(),
         bad: "The client failed. If it succeeds against a plain server, replication is the cause:",
         evidence: (!exit.success()).then(|| format!("it {}", show_exit(Some(exit)))).into_iter().collect(),
     });
-    present(&findings)?;
-    if findings.iter().all(|finding| finding.evidence.is_empty()) {
+    present(&criteria)?;
+    if criteria.iter().all(|criterion| criterion.evidence.is_empty()) {
         output::print(&format!("\n{name} can be replicated, as far as this client exercises it."))?;
         return Ok(ExitCode::SUCCESS);
     }
@@ -95,7 +95,7 @@ fn run_client(scratch: &mut Scratch, signals: &Signals, words: &[String]) -> Res
         if let Some(exit) = child.try_wait().cannot("wait for the client")? {
             return Ok(exit);
         }
-        if let Err(error) = scratch.tend(signals) {
+        if let Err(error) = scratch.step(signals) {
             // It may have exited already.
             let _ = child.kill().and_then(|()| child.wait());
             return Err(error);
@@ -107,7 +107,7 @@ fn run_client(scratch: &mut Scratch, signals: &Signals, words: &[String]) -> Res
 fn settled_count(scratch: &mut Scratch, signals: &Signals) -> Result<u64> {
     let (began, now) = (Instant::now(), crate::services::now());
     loop {
-        let report = scratch.tend(signals)?;
+        let report = scratch.step(signals)?;
         if report.measurements.time > now || began.elapsed() > Duration::from_secs(3) {
             return Ok(report.requests);
         }
@@ -123,7 +123,7 @@ fn add_replica(scratch: &mut Scratch, signals: &Signals, replicas: u32) -> Resul
     Ok(scratch.fill(signals, replicas)?.err())
 }
 
-fn replies(scratch: &mut Scratch, signals: &Signals, calls: u64) -> Result<Finding> {
+fn replies(scratch: &mut Scratch, signals: &Signals, calls: u64) -> Result<Criterion> {
     if scratch.failures.is_empty() {
         output::note("starting one more replica, which repeats the calls");
         let refusal = add_replica(scratch, signals, REPLICAS + 1)?;
@@ -133,7 +133,7 @@ fn replies(scratch: &mut Scratch, signals: &Signals, calls: u64) -> Result<Findi
     let trouble = events.into_iter().filter(|event| matches!(event.kind, EventKind::Fault | EventKind::Note));
     // Each later replica fails in the same way.
     let failure = scratch.failures.drain(..).next();
-    Ok(Finding {
+    Ok(Criterion {
         good: match scratch.place().service.policy.state {
             StateSource::None => {
                 format!("{} answered; with state = \"none\", replies are not compared.", count(calls, "call"))
@@ -149,12 +149,12 @@ fn replies(scratch: &mut Scratch, signals: &Signals, calls: u64) -> Result<Findi
     })
 }
 
-fn checkpoint(scratch: &mut Scratch, signals: &Signals) -> Result<Finding> {
+fn checkpoint(scratch: &mut Scratch, signals: &Signals) -> Result<Criterion> {
     output::note("taking a checkpoint, and starting a replica from it");
     let (before, began) = (scratch.place().status()?, Instant::now());
     set(scratch, "checkpoint.interval=50ms".to_owned())?;
     let trouble = loop {
-        let report = scratch.tend(signals)?;
+        let report = scratch.step(signals)?;
         if report.checkpoint >= before.position || report.checkpoint > before.checkpoint {
             break add_replica(scratch, signals, REPLICAS + 2)?;
         } else if let Some(note) = report.notes.into_iter().chain(scratch.failures.pop()).next() {
@@ -163,7 +163,7 @@ fn checkpoint(scratch: &mut Scratch, signals: &Signals) -> Result<Finding> {
             break Some("get_state did not answer".to_owned());
         }
     };
-    Ok(Finding {
+    Ok(Criterion {
         good: "A replica started from a checkpoint.".to_owned(),
         bad: "The state could not be handed over. Check the checkpoint object, or use state = \"replay\":",
         evidence: trouble.into_iter().collect(),
@@ -171,12 +171,12 @@ fn checkpoint(scratch: &mut Scratch, signals: &Signals) -> Result<Finding> {
 }
 
 /// What would break the contract of the running service.
-fn effects(scratch: &mut Scratch, signals: &Signals, client_ended: Instant) -> Result<Finding> {
-    let mut evidence = BTreeSet::from_iter(scratch.tend(signals)?.effects);
+fn effects(scratch: &mut Scratch, signals: &Signals, client_ended: Instant) -> Result<Criterion> {
+    let mut evidence = BTreeSet::from_iter(scratch.step(signals)?.effects);
     while client_ended.elapsed() < TO_NOTICE {
-        evidence.extend(scratch.tend(signals)?.effects);
+        evidence.extend(scratch.step(signals)?.effects);
     }
-    Ok(Finding {
+    Ok(Criterion {
         good: "Nothing else was seen that replicas would repeat.".to_owned(),
         bad: "The status would say that the contract is broken:",
         evidence,
@@ -184,7 +184,7 @@ fn effects(scratch: &mut Scratch, signals: &Signals, client_ended: Instant) -> R
 }
 
 /// What the replicas did beyond MEAD's reach.
-fn surroundings(scratch: &Scratch) -> [Finding; 2] {
+fn surroundings(scratch: &Scratch) -> [Criterion; 2] {
     let trace = scratch.trace();
     let entries =
         |kind: &'static str| trace.lines().filter_map(move |line| line.strip_prefix(kind)?.strip_prefix('\t'));
@@ -194,13 +194,13 @@ fn surroundings(scratch: &Scratch) -> [Finding; 2] {
         !is_device && !path.contains("/hsperfdata_") && !scratch.holds(Path::new(path))
     };
     [
-        Finding {
+        Criterion {
             good: "No file was written outside {replica_dir}.".to_owned(),
             bad: "Files were written outside {replica_dir}. All replicas share them, and write again at each replay; \
                   move them there, or list them under 'repeatable':",
             evidence: entries("write").filter(is_shared).filter(is_unlisted).map(str::to_owned).collect(),
         },
-        Finding {
+        Criterion {
             good: "No socket other than GIOP was used.".to_owned(),
             bad: "Sockets that are not GIOP were used. Each replica uses them by itself, and again at each replay; \
                   list them under 'repeatable' if that does no harm:",
@@ -209,8 +209,8 @@ fn surroundings(scratch: &Scratch) -> [Finding; 2] {
     ]
 }
 
-fn present(findings: &[Finding]) -> Result {
-    for Finding { good, bad, evidence } in findings {
+fn present(criteria: &[Criterion]) -> Result {
+    for Criterion { good, bad, evidence } in criteria {
         if evidence.is_empty() {
             output::print(&format!("{}       {good}", paint(GOOD, "ok")))?;
             continue;

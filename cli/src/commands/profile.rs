@@ -15,7 +15,7 @@ use crate::output::{self, count};
 use crate::process::show_exit;
 use crate::scratch::{self, Scratch, network};
 use crate::signals::Signals;
-use crate::supervisor::{Family, Tail, diagnosis};
+use crate::supervisor::{OutputTail, ProcessTree, diagnosis};
 
 const MONITOR_INTERVAL: Duration = Duration::from_millis(100);
 /// Measurements under load after which one without latencies shows that the clients do not report them.
@@ -104,14 +104,14 @@ struct Bench<'a> {
 
 /// One copy of the user's client. Dropping it ends it.
 struct Client {
-    family: Family,
-    tail: Tail,
+    process_tree: ProcessTree,
+    tail: OutputTail,
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        if self.family.exit().is_none() || self.family.has_left_others() {
-            self.family.bury(Instant::now());
+        if self.process_tree.exit().is_none() || self.process_tree.has_left_others() {
+            self.process_tree.wait_or_kill(Instant::now());
         }
     }
 }
@@ -140,10 +140,10 @@ impl Bench<'_> {
         // Each run has a mark of its own, so that ending what one left behind spares the next.
         let mark = log.with_extension(self.runs.replace(self.runs.get() + 1).to_string());
         let start = || {
-            let (tail, mut command) = (Tail::create(&log)?, scratch.client(&words, self.has_library));
+            let (tail, mut command) = (OutputTail::create(&log)?, scratch.client(&words, self.has_library));
             // The pipe stays open, for clients that run until their input ends.
             command.stdin(Stdio::piped()).stdout(tail.writer()?).stderr(tail.writer()?);
-            Family::spawn(&mut command, &mark).map(|family| Client { family, tail })
+            ProcessTree::spawn(&mut command, &mark).map(|process_tree| Client { process_tree, tail })
         };
         start().cannot(format_args!("run {}", words[0]))
     }
@@ -157,12 +157,12 @@ impl Bench<'_> {
             (1..=clients).map(|number| self.start_client(&scratch, number)).collect::<Result<Vec<_>>>()?;
         let (began, mut samples) = (Instant::now(), Vec::<Measurements>::new());
         loop {
-            let report = scratch.tend(&self.signals)?;
+            let report = scratch.step(&self.signals)?;
             if let Some(failure) = scratch.failures.pop() {
                 return Err(fail(failure));
             }
             for (client, number) in running.iter_mut().zip(1..) {
-                let exit = client.family.exit();
+                let exit = client.process_tree.exit();
                 client.tail.read(exit.is_some());
                 match exit {
                     Some(status) if status.success() => *client = self.start_client(&scratch, number)?,

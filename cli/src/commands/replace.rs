@@ -9,7 +9,7 @@ use runtime::Place;
 
 use crate::error::{Error, Result};
 use crate::output::{self, count, escape};
-use crate::services::{self, has_supervisor, is_at_strength};
+use crate::services::{self, has_all_replicas, has_supervisor};
 use crate::show;
 use crate::supervisor::restart_failure_file;
 
@@ -67,7 +67,7 @@ pub fn restart(place: &Place, timeout: Duration) -> Result {
         if !has_supervisor(place, report) {
             return Err(Error::Failed("`mead up` has stopped; the restart goes on when it runs again".to_owned()));
         }
-        Ok(old.is_empty() && is_at_strength(report))
+        Ok(old.is_empty() && has_all_replicas(report))
     };
     if !services::wait(place, timeout, is_done)?.1 {
         let time = show_duration(timeout);

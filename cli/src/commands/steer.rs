@@ -9,7 +9,7 @@ use runtime::Place;
 
 use crate::error::{Error, Result};
 use crate::output::{self, count};
-use crate::services::{self, has_supervisor, is_at_strength};
+use crate::services::{self, has_all_replicas, has_supervisor};
 use crate::show;
 
 /// The service has obeyed by now; this is only for the status file to say so.
@@ -33,26 +33,26 @@ pub fn set(place: &Place, assignments: Vec<String>, timeout: Duration) -> Result
     runtime::command(place, Command::Set(assignments))?;
     let (after, _) = services::wait(place, TO_SHOW, |report| Ok(report.overrides == held.describe()))?;
     if asked.replicas.is_some() || after.setting.processes != before.setting.processes {
-        await_strength(place, &after, timeout)?;
+        await_all_replicas(place, &after, timeout)?;
     }
     output::print(&format!("{name}: {}", show::setting(&after)))
 }
 
-fn await_strength(place: &Place, report: &Report, timeout: Duration) -> Result {
+fn await_all_replicas(place: &Place, report: &Report, timeout: Duration) -> Result {
     let (name, wanted) = (&place.service.name, report.setting.processes);
     let tally = |report: &Report| {
         let ready = report.replicas.iter().filter(|replica| services::is_ready(replica)).count();
         format!("{name} should have {} and has {ready}", count(wanted, "replica"))
     };
     let is_over = |report: &Report| {
-        Ok(is_at_strength(report) || report.setting.processes != wanted || !has_supervisor(place, report))
+        Ok(has_all_replicas(report) || report.setting.processes != wanted || !has_supervisor(place, report))
     };
     let (report, is_over) = services::wait(place, timeout, is_over)?;
     if !is_over {
         let (tally, time) = (tally(&report), show_duration(timeout));
         return Err(Error::Failed(format!("{tally} after {time}; the output of `mead up` says why")));
     }
-    if !is_at_strength(&report) && !has_supervisor(place, &report) {
+    if !has_all_replicas(&report) && !has_supervisor(place, &report) {
         output::warn(&format!("{}; start or stop them by hand, or run `mead up`", tally(&report)));
     }
     Ok(())

@@ -64,8 +64,8 @@ pub fn recover(place: &Place, force: bool) -> Result {
         return Err(Error::Usage(format!("nothing was changed; to accept this, run `mead recover {name} --force`")));
     }
     runtime::command(place, Command::Force)?;
-    let patience = place.service.policy.recovery_timeout;
-    if !services::wait(place, patience, |report| Ok(report.state != State::NoQuorum))?.1 {
+    let wait = place.service.policy.recovery_timeout;
+    if !services::wait(place, wait, |report| Ok(report.state != State::NoQuorum))?.1 {
         return Err(Error::Failed(format!("{name} still has no quorum; see `mead status {name}`")));
     }
     // A long replay is no failure, so the state is only reported.

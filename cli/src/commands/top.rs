@@ -9,7 +9,7 @@ use runtime::Place;
 
 use crate::error::{Context, Error, Result};
 use crate::services;
-use crate::show::screen::{History, Screen};
+use crate::show::screen::{Samples, Screen};
 use crate::signals::Signals;
 
 const REFRESH: Duration = Duration::from_millis(250);
@@ -27,7 +27,7 @@ pub fn top(places: &[Place]) -> Result {
 }
 
 fn watch(terminal: &mut DefaultTerminal, places: &[Place], signals: &Signals) -> Result {
-    let mut histories: Vec<History> = places.iter().map(|_| History::default()).collect();
+    let mut histories: Vec<Samples> = places.iter().map(|_| Samples::default()).collect();
     let has_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let mut shown = 0;
     while !signals.should_stop() {

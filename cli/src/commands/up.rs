@@ -9,7 +9,7 @@ use runtime::{Gateway, Place, Supervision, Witness};
 
 use crate::error::{Error, Result};
 use crate::signals::Signals;
-use crate::supervisor::{Console, DescriptorLimit, Keeper, Launcher, Narrator, diagnosis, systemd};
+use crate::supervisor::{Announcer, Console, DescriptorLimit, Launcher, Supervisor, diagnosis, systemd};
 use crate::{output, services};
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -18,35 +18,35 @@ const TO_RETIRE: Duration = Duration::from_secs(2);
 const TO_EXIT: Duration = Duration::from_secs(5);
 
 /// Everything that this host does for one service.
-struct Post {
-    keeper: Keeper,
-    narrator: Narrator,
+struct HostedService {
+    supervisor: Supervisor,
+    announcer: Announcer,
     witness: Option<Witness>,
     witness_began: Instant,
     gateway: Gateway,
     _supervision: Supervision,
 }
 
-impl Post {
+impl HostedService {
     fn open(place: Place, launcher: &Launcher, console: &Console) -> Result<Self> {
         let supervision = place.supervise()?;
         place.load_types()?;
         if let Some(fault) = place.service.command.iter().flatten().next().and_then(|it| diagnosis::of_program(it)) {
             console.warn(&place.service.name, &format!("the server is not replicated: {fault}"));
         }
-        let (narrator, gateway) = (Narrator::new(&place), Gateway::start(&place)?);
+        let (announcer, gateway) = (Announcer::new(&place), Gateway::start(&place)?);
         let witness = place.spans_hosts().then(|| Witness::start(&place)).transpose()?;
-        let mut keeper = Keeper::new(place, launcher.clone(), console.clone());
-        keeper.adopt()?;
-        Ok(Self { keeper, narrator, witness, witness_began: Instant::now(), gateway, _supervision: supervision })
+        let mut supervisor = Supervisor::new(place, launcher.clone(), console.clone());
+        supervisor.adopt()?;
+        Ok(Self { supervisor, announcer, witness, witness_began: Instant::now(), gateway, _supervision: supervision })
     }
 
     /// Returns whether the service is serving, and how soon to come again.
-    fn tend(&mut self, console: &Console) -> Result<(bool, Duration)> {
-        self.narrator.tell_events(&self.keeper.place, console);
-        let (report, pause) = self.keeper.tend()?;
-        let place = &self.keeper.place;
-        self.narrator.tell_state(place, &report, console);
+    fn step(&mut self, console: &Console) -> Result<(bool, Duration)> {
+        self.announcer.tell_events(&self.supervisor.place, console);
+        let (report, pause) = self.supervisor.step()?;
+        let place = &self.supervisor.place;
+        self.announcer.tell_state(place, &report, console);
         if let Some(reason) = self.witness.as_ref().and_then(Witness::exit) {
             console.say(&report.name, &format!("the witness starts afresh: {reason}"));
             self.witness = None;
@@ -74,22 +74,23 @@ pub fn up(config: &Config, names: &[String]) -> Result {
     config.warnings().iter().for_each(|warning| output::warn(warning));
     let (signals, console) = (Signals::catch()?, Console::open());
     let launcher = Launcher::new(config, DescriptorLimit::raise()?)?;
-    let posts: Result<Vec<Post>> = places.into_iter().map(|place| Post::open(place, &launcher, &console)).collect();
-    let outcome = posts.map(|mut posts| {
-        supervise(&mut posts, &signals, &console);
-        stop(&mut posts, &console);
+    let hosted: Result<Vec<HostedService>> =
+        places.into_iter().map(|place| HostedService::open(place, &launcher, &console)).collect();
+    let outcome = hosted.map(|mut hosted| {
+        supervise(&mut hosted, &signals, &console);
+        stop(&mut hosted, &console);
     });
     console.flush();
     outcome
 }
 
-fn supervise(posts: &mut [Post], signals: &Signals, console: &Console) {
+fn supervise(hosted: &mut [HostedService], signals: &Signals, console: &Console) {
     let mut is_announced = false;
     while !signals.should_stop() {
         let (mut all_serve, mut pause) = (true, Duration::MAX);
-        for post in posts.iter_mut() {
-            let (serves, wish) = post.tend(console).unwrap_or_else(|error| {
-                console.warn(&post.keeper.place.service.name, &error.to_string());
+        for service in hosted.iter_mut() {
+            let (serves, wish) = service.step(console).unwrap_or_else(|error| {
+                console.warn(&service.supervisor.place.service.name, &error.to_string());
                 (false, RETRY)
             });
             (all_serve, pause) = (all_serve && serves, pause.min(wish));
@@ -97,25 +98,25 @@ fn supervise(posts: &mut [Post], signals: &Signals, console: &Console) {
         if all_serve && !std::mem::replace(&mut is_announced, true) {
             systemd::notify("READY=1");
         }
-        signals.sleep(pause, &posts.iter().flat_map(|post| post.keeper.exits()).collect::<Vec<_>>());
+        signals.sleep(pause, &hosted.iter().flat_map(|service| service.supervisor.exits()).collect::<Vec<_>>());
     }
 }
 
-fn stop(posts: &mut [Post], console: &Console) {
+fn stop(hosted: &mut [HostedService], console: &Console) {
     systemd::notify("STOPPING=1");
-    posts.iter().for_each(|post| post.gateway.wind_down());
+    hosted.iter().for_each(|service| service.gateway.wind_down());
     let deadline = Instant::now() + TO_DRAIN;
-    posts.iter().for_each(|post| post.gateway.drain(deadline.saturating_duration_since(Instant::now())));
-    let (began, leaving) = (Instant::now(), posts.iter().filter_map(|post| post.keeper.take_leave()));
+    hosted.iter().for_each(|service| service.gateway.drain(deadline.saturating_duration_since(Instant::now())));
+    let (began, leaving) = (Instant::now(), hosted.iter().filter_map(|service| service.supervisor.leave_service()));
     let leaving: Vec<_> = leaving.collect();
     while !leaving.iter().all(JoinHandle::is_finished) && began.elapsed() < TO_RETIRE {
         std::thread::sleep(Duration::from_millis(5));
     }
-    posts.iter_mut().for_each(|post| post.keeper.terminate());
+    hosted.iter_mut().for_each(|service| service.supervisor.terminate());
     let deadline = Instant::now() + TO_EXIT;
-    for post in posts {
-        post.keeper.bury(deadline);
-        console.say(&post.keeper.place.service.name, "stopped");
+    for service in hosted {
+        service.supervisor.wait_or_kill(deadline);
+        console.say(&service.supervisor.place.service.name, "stopped");
     }
 }
 

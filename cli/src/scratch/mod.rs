@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use crate::error::{Context, Error, Result};
 use crate::signals::Signals;
-use crate::supervisor::{Console, DescriptorLimit, Keeper, Launcher};
+use crate::supervisor::{Console, DescriptorLimit, Launcher, Supervisor};
 use crate::{library, services};
 
 const PAUSE: Duration = Duration::from_millis(10);
@@ -39,7 +39,7 @@ pub fn private_folder(parent: &Path) -> Result<TempDir> {
 
 /// Dropping it ends its processes and deletes its files.
 pub struct Scratch {
-    keeper: Keeper,
+    supervisor: Supervisor,
     launcher: Launcher,
     /// Why replicas have ended by themselves.
     pub failures: Vec<String>,
@@ -65,12 +65,12 @@ impl Scratch {
             ..Launcher::new(config, DescriptorLimit::present()?)?
         };
         let (_supervision, _gateway) = (place.supervise()?, Gateway::start(&place)?);
-        let keeper = Keeper::new(place, launcher.clone(), Console::default());
-        Ok(Self { keeper, launcher, failures: Vec::new(), _gateway, _supervision, files, memory })
+        let supervisor = Supervisor::new(place, launcher.clone(), Console::default());
+        Ok(Self { supervisor, launcher, failures: Vec::new(), _gateway, _supervision, files, memory })
     }
 
     pub fn place(&self) -> &Place {
-        &self.keeper.place
+        &self.supervisor.place
     }
 
     pub fn file(&self, name: &str) -> PathBuf {
@@ -99,31 +99,31 @@ impl Scratch {
     }
 
     /// Supervises for a moment.
-    pub fn tend(&mut self, signals: &Signals) -> Result<Report> {
+    pub fn step(&mut self, signals: &Signals) -> Result<Report> {
         signals.sleep(PAUSE, &[]);
         signals.check()?;
-        let (report, _) = self.keeper.tend()?;
-        self.failures.append(&mut self.keeper.failures);
+        let (report, _) = self.supervisor.step()?;
+        self.failures.append(&mut self.supervisor.failures);
         Ok(report)
     }
 
     /// Supervises until all replicas have joined. The inner error says why one did not.
     pub fn fill(&mut self, signals: &Signals, replicas: u32) -> Result<std::result::Result<Report, String>> {
         let (mut progress, mut since) = (0, Instant::now());
-        let (known, patience) = (self.failures.len(), self.place().service.policy.recovery_timeout);
+        let (known, wait) = (self.failures.len(), self.place().service.policy.recovery_timeout);
         loop {
-            let report = self.tend(signals)?;
+            let report = self.step(signals)?;
             let applied = report.replicas.iter().map(|replica| replica.applied).sum();
             if std::mem::replace(&mut progress, applied) != applied {
                 since = Instant::now();
             }
             if let Some(failure) = self.failures.drain(known..).next() {
                 return Ok(Err(failure));
-            } else if services::is_at_strength(&report) && report.setting.processes == replicas {
+            } else if services::has_all_replicas(&report) && report.setting.processes == replicas {
                 return Ok(Ok(report));
-            } else if since.elapsed() > patience {
-                let why = self.keeper.absentees().into_iter().chain(report.notes).next();
-                let time = knobs::show_duration(patience);
+            } else if since.elapsed() > wait {
+                let why = self.supervisor.explain_unlisted().into_iter().chain(report.notes).next();
+                let time = knobs::show_duration(wait);
                 return Ok(Err(format!(
                     "a replica did not join within {time}: {}",
                     why.as_deref().unwrap_or("it is stuck")
@@ -140,7 +140,7 @@ pub fn network_hint(is_private: bool) -> &'static str {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        self.keeper.terminate();
-        self.keeper.bury(Instant::now() + Duration::from_secs(1));
+        self.supervisor.terminate();
+        self.supervisor.wait_or_kill(Instant::now() + Duration::from_secs(1));
     }
 }

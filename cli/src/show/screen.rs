@@ -24,9 +24,9 @@ struct Sample {
 
 /// One sample for each measurement, and one a second while the service does not serve.
 #[derive(Default)]
-pub struct History(VecDeque<Sample>);
+pub struct Samples(VecDeque<Sample>);
 
-impl History {
+impl Samples {
     pub fn record(&mut self, report: &Report, now: f64) {
         let it = &report.measurements;
         let sample = match report.state {
@@ -52,7 +52,7 @@ impl History {
 pub struct Screen<'a> {
     pub reports: &'a [Report],
     pub shown: usize,
-    pub history: &'a History,
+    pub history: &'a Samples,
     pub now: f64,
     pub has_colour: bool,
 }
@@ -145,7 +145,7 @@ mod tests {
     use super::*;
     use crate::fixtures::report;
 
-    fn draw(report: Report, history: &History, (width, height): (u16, u16)) -> String {
+    fn draw(report: Report, history: &Samples, (width, height): (u16, u16)) -> String {
         let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
         let screen = Screen { reports: &[report], shown: 0, history, now: 0.0, has_colour: true };
         terminal.draw(|frame| screen.draw(frame)).unwrap();
@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn the_screen_shows_replicas_charts_and_decisions() {
-        let (mut report, mut history) = (report("abc"), History::default());
+        let (mut report, mut history) = (report("abc"), Samples::default());
         report.decisions.push(Decision { time: String::new(), change: "cold -> hot".into(), reason: "\x1b[2J".into() });
         for (time, rate) in [(1.0, 900.0), (2.0, 450.0), (2.0, 450.0)] {
             (report.measurements.time, report.measurements.request_rate) = (time, rate);
@@ -169,6 +169,6 @@ mod tests {
 
     #[test]
     fn a_tiny_terminal_still_gets_a_picture() {
-        assert_eq!(draw(report("abc"), &History::default(), (3, 2)).lines().count(), 2);
+        assert_eq!(draw(report("abc"), &Samples::default(), (3, 2)).lines().count(), 2);
     }
 }

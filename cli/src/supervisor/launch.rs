@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 
 use super::backoff::PROVEN_AFTER;
-use super::family::Family;
-use super::tail::Tail;
+use super::process_tree::ProcessTree;
+use super::tail::OutputTail;
 use crate::process::Process;
 
 /// After its replica has exited, the time for a wrapper to finish, or for a daemon's child to take its place.
-const AFTERMATH: Duration = Duration::from_secs(1);
+const WRAPPER_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Launch {
     pub number: u32,
-    pub family: Family,
-    pub tail: Tail,
+    pub process_tree: ProcessTree,
+    pub tail: OutputTail,
     pub began: Instant,
     /// The member that the status has shown.
     pub replica: Option<Process>,
@@ -34,7 +34,7 @@ pub struct Launch {
 
 /// What an ending says about the command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum ExitClass {
     /// Nothing: something else ended it, or it had served for long.
     Blameless,
     /// It may well work next time.
@@ -44,10 +44,10 @@ pub enum Ending {
 }
 
 impl Launch {
-    pub fn new(number: u32, family: Family, tail: Tail) -> Self {
+    pub fn new(number: u32, process_tree: ProcessTree, tail: OutputTail) -> Self {
         Self {
             number,
-            family,
+            process_tree,
             tail,
             began: Instant::now(),
             replica: None,
@@ -61,50 +61,50 @@ impl Launch {
 
     pub fn kill(&mut self, reason: &'static str) {
         (self.is_dismissed, self.killed_because) = (true, Some(reason));
-        self.family.signal(Signal::SIGKILL);
+        self.process_tree.signal(Signal::SIGKILL);
     }
 
     pub fn has_ended(&mut self) -> bool {
-        let has_failed = self.family.exit().is_some_and(|status| !status.success());
+        let has_failed = self.process_tree.exit().is_some_and(|status| !status.success());
         if self.replica.is_some_and(Process::is_alive) {
             self.replica_lost = None;
             return false;
         }
         // The usual crash needs no second look, and the replacement should not wait for one.
-        if has_failed && !self.family.has_left_others() {
+        if has_failed && !self.process_tree.has_left_others() {
             return true;
         }
         let is_over =
-            self.replica.is_some() && self.replica_lost.get_or_insert_with(Instant::now).elapsed() > AFTERMATH;
+            self.replica.is_some() && self.replica_lost.get_or_insert_with(Instant::now).elapsed() > WRAPPER_GRACE;
         // Its folder is about to be emptied for another, so nothing of it may remain.
         if has_failed || is_over {
-            self.family.signal(Signal::SIGKILL);
+            self.process_tree.signal(Signal::SIGKILL);
         }
-        self.family.is_gone()
+        self.process_tree.is_gone()
     }
 
     /// How the replica ended. A daemon's parent, which exits at once, does not tell.
     pub fn exit(&mut self) -> Option<ExitStatus> {
-        let was_forked = self.replica.is_some_and(|replica| Some(replica.pid) != self.family.first);
-        self.family.exit().filter(|status| !(status.success() && was_forked))
+        let was_forked = self.replica.is_some_and(|replica| Some(replica.pid) != self.process_tree.first);
+        self.process_tree.exit().filter(|status| !(status.success() && was_forked))
     }
 
-    pub fn ending(&mut self) -> Ending {
-        judge(self.exit(), self.has_joined, self.is_dismissed, self.began.elapsed())
+    pub fn exit_class(&mut self) -> ExitClass {
+        classify(self.exit(), self.has_joined, self.is_dismissed, self.began.elapsed())
     }
 }
 
-fn judge(exit: Option<ExitStatus>, has_joined: bool, is_dismissed: bool, lived: Duration) -> Ending {
+fn classify(exit: Option<ExitStatus>, has_joined: bool, is_dismissed: bool, lived: Duration) -> ExitClass {
     let code = exit.and_then(|status| status.code());
     // A shell passes a signal on as 128 plus its number.
     let signal = exit.and_then(|status| status.signal()).or(code.map(|code| code - 128));
     let is_imposed = matches!(signal, Some(libc::SIGKILL | libc::SIGTERM)) || code == Some(runtime::EXIT_REBUILD);
     match has_joined {
-        _ if code == Some(runtime::EXIT_REFUSED) => Ending::Failed,
-        true if is_imposed || is_dismissed || exit.is_none() || lived >= PROVEN_AFTER => Ending::Blameless,
-        true => Ending::Early,
-        false if is_imposed || is_dismissed || (exit.is_some() && code.is_none()) => Ending::Early,
-        false => Ending::Failed,
+        _ if code == Some(runtime::EXIT_REFUSED) => ExitClass::Failed,
+        true if is_imposed || is_dismissed || exit.is_none() || lived >= PROVEN_AFTER => ExitClass::Blameless,
+        true => ExitClass::Early,
+        false if is_imposed || is_dismissed || (exit.is_some() && code.is_none()) => ExitClass::Early,
+        false => ExitClass::Failed,
     }
 }
 
@@ -115,13 +115,13 @@ mod tests {
     #[test]
     fn only_a_replica_that_dies_young_by_itself_is_blamed() {
         let (code, signal) = (|code: i32| ExitStatus::from_raw(code << 8), ExitStatus::from_raw);
-        let young = |exit, has_joined| judge(Some(exit), has_joined, false, Duration::ZERO);
-        assert_eq!(young(signal(libc::SIGKILL), true), Ending::Blameless);
-        assert_eq!(young(code(137), true), Ending::Blameless);
-        assert_eq!(young(code(runtime::EXIT_REBUILD), true), Ending::Blameless);
-        assert_eq!(judge(Some(signal(libc::SIGSEGV)), true, false, PROVEN_AFTER), Ending::Blameless);
-        assert_eq!(young(signal(libc::SIGSEGV), true), Ending::Early);
-        assert_eq!(young(code(1), false), Ending::Failed);
-        assert_eq!(young(code(runtime::EXIT_REFUSED), true), Ending::Failed);
+        let young = |exit, has_joined| classify(Some(exit), has_joined, false, Duration::ZERO);
+        assert_eq!(young(signal(libc::SIGKILL), true), ExitClass::Blameless);
+        assert_eq!(young(code(137), true), ExitClass::Blameless);
+        assert_eq!(young(code(runtime::EXIT_REBUILD), true), ExitClass::Blameless);
+        assert_eq!(classify(Some(signal(libc::SIGSEGV)), true, false, PROVEN_AFTER), ExitClass::Blameless);
+        assert_eq!(young(signal(libc::SIGSEGV), true), ExitClass::Early);
+        assert_eq!(young(code(1), false), ExitClass::Failed);
+        assert_eq!(young(code(runtime::EXIT_REFUSED), true), ExitClass::Failed);
     }
 }

@@ -10,9 +10,9 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use runtime::Place;
 
-use super::family::{Family, MARK};
 use super::launch::Launch;
-use super::tail::Tail;
+use super::process_tree::{MARK, ProcessTree};
+use super::tail::OutputTail;
 use crate::error::{Context, Error, Result};
 use crate::library;
 use crate::process::Process;
@@ -82,7 +82,7 @@ impl Launcher {
     pub fn start(&self, place: &Place, words: &[String], number: u32) -> Result<Launch> {
         let (folder, log) = (host_file(place, number), host_file(place, format_args!("{number}.log")));
         place.make_empty(&folder)?;
-        let tail = Tail::create(&log).cannot(format_args!("create {}", log.display()))?;
+        let tail = OutputTail::create(&log).cannot(format_args!("create {}", log.display()))?;
         let words = expand(words, &folder, number);
         let (program, arguments) = words.split_first().ok_or_else(|| Error::Usage("`command` is empty".to_owned()))?;
         let mut command = Command::new(program);
@@ -98,11 +98,11 @@ impl Launcher {
         // SAFETY: between fork and exec, `prepare` makes two system calls and allocates nothing.
         unsafe { command.pre_exec(prepare) };
         let mut spawn =
-            || Family::spawn(command.stdin(Stdio::null()).stdout(tail.writer()?).stderr(tail.writer()?), &folder);
-        let family = spawn().map_err(|error| {
+            || ProcessTree::spawn(command.stdin(Stdio::null()).stdout(tail.writer()?).stderr(tail.writer()?), &folder);
+        let process_tree = spawn().map_err(|error| {
             Error::Failed(format!("cannot run {program}: {error}; correct `command` in {}", self.config.display()))
         })?;
-        Ok(Launch::new(number, family, tail))
+        Ok(Launch::new(number, process_tree, tail))
     }
 }
 
@@ -120,8 +120,8 @@ pub fn adopt(place: &Place) -> Result<Vec<Launch>> {
     }
     let adopt = |(number, folder): (u32, PathBuf)| {
         let log = host_file(place, format_args!("{number}.log"));
-        let tail = Tail::resume(&log).cannot(format_args!("open {}", log.display()))?;
-        Ok(Launch::new(number, Family::adopt(&folder), tail))
+        let tail = OutputTail::resume(&log).cannot(format_args!("open {}", log.display()))?;
+        Ok(Launch::new(number, ProcessTree::adopt(&folder), tail))
     };
     found.into_iter().map(adopt).collect()
 }

@@ -1,23 +1,23 @@
 //! Starts replicas and keeps them up.
 
+mod announcer;
 mod backoff;
 mod console;
-mod crew;
 pub mod diagnosis;
-mod family;
-mod keeper;
 mod launch;
 mod launcher;
-mod narrator;
 mod placement;
+mod process_tree;
+mod replicas;
 mod rollout;
+mod service;
 pub mod systemd;
 mod tail;
 
+pub use announcer::Announcer;
 pub use console::Console;
-pub use family::Family;
-pub use keeper::Keeper;
 pub use launcher::{DescriptorLimit, Launcher, expand};
-pub use narrator::Narrator;
+pub use process_tree::ProcessTree;
 pub use rollout::restart_failure_file;
-pub use tail::Tail;
+pub use service::Supervisor;
+pub use tail::OutputTail;

@@ -16,7 +16,7 @@ const LOAD_MARGIN: f64 = 0.5;
 const LEAST_AGE_FOR_MEMORY: f64 = 3.0;
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Plan<'a> {
+pub struct Placement<'a> {
     /// The host of each replica that is to start.
     pub start: Vec<&'a str>,
     /// The replica that is to go now, and why.
@@ -28,20 +28,20 @@ pub fn open_hosts(report: &Report) -> impl Iterator<Item = &HostReport> {
     report.hosts.iter().filter(|host| host.present && host.supervised && !host.drained)
 }
 
-pub fn plan(report: &Report, now: f64) -> Plan<'_> {
+pub fn plan(report: &Report, now: f64) -> Placement<'_> {
     if report.state == State::NoQuorum {
-        return Plan::default();
+        return Placement::default();
     }
     let wanted = report.setting.processes as usize;
     let is_serving = report.state == State::Serving;
     let outgoing = if is_serving && report.replicas.len() >= wanted { outgoing(report, now) } else { None };
-    let leaver = outgoing.as_ref().map(|(replica, _)| *replica);
-    let staying = || report.replicas.iter().filter(|replica| Some(*replica) != leaver);
+    let retiring = outgoing.as_ref().map(|(replica, _)| *replica);
+    let staying = || report.replicas.iter().filter(|replica| Some(*replica) != retiring);
 
     let mut taken: Vec<&str> = staying().map(|replica| replica.host.as_str()).collect();
     let mut start = Vec::new();
     while taken.len() < wanted {
-        let Some(host) = best_host(report, &taken, leaver) else { break };
+        let Some(host) = best_host(report, &taken, retiring) else { break };
         taken.push(host);
         start.push(host);
     }
@@ -51,15 +51,15 @@ pub fn plan(report: &Report, now: f64) -> Plan<'_> {
         None if is_serving && ready > wanted => surplus(report).map(|it| (it, format!("only {wanted} should run"))),
         None => None,
     };
-    Plan { start, retire }
+    Placement { start, retire }
 }
 
-fn best_host<'a>(report: &'a Report, taken: &[&str], leaver: Option<&ReplicaReport>) -> Option<&'a str> {
+fn best_host<'a>(report: &'a Report, taken: &[&str], retiring: Option<&ReplicaReport>) -> Option<&'a str> {
     let crowd = |host: &HostReport| taken.iter().filter(|name| **name == host.name).count();
     let fewest = open_hosts(report).map(crowd).min()?;
     let emptiest = || open_hosts(report).filter(|host| crowd(host) == fewest);
     let least_load = emptiest().map(|host| host.load).fold(f64::INFINITY, f64::min);
-    let same_host = emptiest().find(|host| leaver.is_some_and(|leaver| leaver.host == host.name));
+    let same_host = emptiest().find(|host| retiring.is_some_and(|retiring| retiring.host == host.name));
     let host = same_host.or_else(|| emptiest().find(|host| host.load <= least_load + LOAD_MARGIN));
     host.map(|host| host.name.as_str())
 }
@@ -128,9 +128,9 @@ mod tests {
         let first = report.replicas.iter().map(|replica| replica.id).max().unwrap() + 1;
         for id in first..first + 30 {
             match moves(report) {
-                (_, Some(leaver)) => {
-                    report.replicas.retain(|replica| replica.id != leaver);
-                    retired.push(leaver);
+                (_, Some(retiring)) => {
+                    report.replicas.retain(|replica| replica.id != retiring);
+                    retired.push(retiring);
                 }
                 (hosts, None) if hosts.is_empty() => return retired,
                 (hosts, None) => {
@@ -171,7 +171,7 @@ mod tests {
 
     #[test]
     fn nothing_starts_without_a_quorum_or_on_an_unsupervised_host() {
-        assert_eq!(plan(&Report { state: State::NoQuorum, ..report("a") }, NOW), Plan::default());
+        assert_eq!(plan(&Report { state: State::NoQuorum, ..report("a") }, NOW), Placement::default());
         let mut report = report("ab");
         report.hosts[2].supervised = false;
         assert_eq!(moves(&report).0, "a");

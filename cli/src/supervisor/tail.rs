@@ -14,7 +14,7 @@ const MAX_LINE: usize = 4096;
 const LAST_LINES: usize = 10;
 const MODE: u32 = 0o640;
 
-pub struct Tail {
+pub struct OutputTail {
     path: PathBuf,
     file: File,
     offset: u64,
@@ -22,7 +22,7 @@ pub struct Tail {
     last: VecDeque<String>,
 }
 
-impl Tail {
+impl OutputTail {
     /// Starts an empty file, and keeps the one before as `NAME.old`.
     pub fn create(path: &Path) -> io::Result<Self> {
         match fs::rename(path, path.with_added_extension("old")) {
@@ -104,7 +104,7 @@ mod tests {
     #[test]
     fn a_line_is_held_until_it_is_finished_or_the_writer_has_gone() {
         let folder = tempfile::tempdir().unwrap();
-        let mut tail = Tail::create(&folder.path().join("1.log")).unwrap();
+        let mut tail = OutputTail::create(&folder.path().join("1.log")).unwrap();
         tail.writer().unwrap().write_all(b"one\r\ntw").unwrap();
         assert_eq!(tail.read(false), ["one"]);
         tail.writer().unwrap().write_all(b"o\nthree").unwrap();
@@ -115,7 +115,7 @@ mod tests {
     fn the_file_stays_bounded_and_its_writer_carries_on() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("1.log");
-        let mut tail = Tail::create(&path).unwrap();
+        let mut tail = OutputTail::create(&path).unwrap();
         let mut writer = tail.writer().unwrap();
         writer.write_all("a line of output\n".repeat(300_000).as_bytes()).unwrap();
         assert!(tail.read(false)[0].contains("not shown"));

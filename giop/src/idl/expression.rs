@@ -44,11 +44,11 @@ impl Expression<'_> {
             else {
                 break;
             };
-            let place = self.tokens.place();
+            let location = self.tokens.location();
             self.tokens.advance();
             let operands = left.zip(self.binary(level + 1, is_bound)?);
             let result = operands.map(|(a, b)| {
-                apply(operator, a, b).ok_or_else(|| place.error(format!("{a} {operator} {b} has no value")))
+                apply(operator, a, b).ok_or_else(|| location.error(format!("{a} {operator} {b} has no value")))
             });
             left = result.transpose()?;
         }

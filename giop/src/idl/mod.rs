@@ -58,11 +58,11 @@ impl Types {
     /// # Ok::<(), giop::IdlError>(())
     /// ```
     pub fn parse(files: &[&str], read: &mut ReadIdl<'_>) -> Result<Self, IdlError> {
-        let mut found = Found::with_object_operations();
+        let mut found = Declarations::with_object_operations();
         for file in files {
             parser::Parser::new(preprocessor::run(file, read)?, &mut found).parse()?;
         }
-        let Found { table, operations, exceptions } = found;
+        let Declarations { table, operations, exceptions } = found;
         Ok(Self { operations: usable(operations, &table), exceptions: usable(exceptions, &table), table })
     }
 }
@@ -72,13 +72,13 @@ type Signature = (String, Vec<TypeId>);
 
 /// What all files have declared.
 #[derive(Default)]
-struct Found {
+struct Declarations {
     table: Table,
     operations: Vec<Signature>,
     exceptions: Vec<Signature>,
 }
 
-impl Found {
+impl Declarations {
     /// Starts with the operations that every object has.
     fn with_object_operations() -> Self {
         let mut found = Self::default();

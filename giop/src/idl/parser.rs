@@ -7,7 +7,7 @@ use super::expression::{Expression, Value};
 use super::preprocessor::{Directive, Source};
 use super::scope::{Meaning, ROOT, ScopeId, Scopes, Symbol};
 use super::tokens::{ScopedName, Tokens};
-use super::{Found, IdlError};
+use super::{Declarations, IdlError};
 use crate::types::{Type, TypeId};
 
 pub(super) type Parsed<T = ()> = Result<T, IdlError>;
@@ -23,7 +23,7 @@ pub(super) struct Exception {
 
 pub(super) struct Parser<'f> {
     pub tokens: Tokens,
-    pub found: &'f mut Found,
+    pub found: &'f mut Declarations,
     pub scopes: Scopes,
     pub scope: ScopeId,
     directives: VecDeque<(usize, Directive)>,
@@ -35,7 +35,7 @@ pub(super) struct Parser<'f> {
 }
 
 impl<'f> Parser<'f> {
-    pub fn new(Source { tokens, directives }: Source, found: &'f mut Found) -> Self {
+    pub fn new(Source { tokens, directives }: Source, found: &'f mut Declarations) -> Self {
         let mut scopes = Scopes::new();
         let corba = scopes.declare_scope(ROOT, "CORBA", Meaning::Module);
         scopes.get_mut(corba).is_partial = true;
@@ -65,7 +65,7 @@ impl<'f> Parser<'f> {
     /// Reads `{ item... }` inside the scope of `name`.
     pub fn block(&mut self, name: &str, scope: ScopeId, mut item: impl FnMut(&mut Self) -> Parsed) -> Parsed {
         self.tokens.enter()?;
-        let opened = self.tokens.place();
+        let opened = self.tokens.location();
         self.tokens.expect("{")?;
         let inner_path = self.path_of(name);
         let outer = (mem::replace(&mut self.scope, scope), mem::replace(&mut self.path, inner_path));
@@ -102,7 +102,7 @@ impl<'f> Parser<'f> {
         let value_of = |name: &ScopedName| match self.scopes.resolve(self.scope, name)?.meaning {
             Meaning::Constant(value) => Ok(value),
             Meaning::Unread => Ok(None),
-            _ => Err(name.place.error(format!("`{}` is not a constant", name.parts.join("::")))),
+            _ => Err(name.location.error(format!("`{}` is not a constant", name.parts.join("::")))),
         };
         evaluate(&mut Expression { tokens: &mut self.tokens, value_of: &value_of })
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::expression::Expression;
 use super::lexer::{self, Token};
-use super::tokens::{Place, ScopedName, Tokens};
+use super::tokens::{Location, ScopedName, Tokens};
 use super::{IdlError, ReadIdl};
 
 /// Of includes in includes, and of macros in macros.
@@ -29,7 +29,7 @@ pub(super) struct Source {
 }
 
 pub(super) fn run(name: &str, read: &mut ReadIdl<'_>) -> Result<Source, IdlError> {
-    let unreadable = |cause| Place { file: name.into(), line: 0 }.error(format!("cannot be read: {cause}"));
+    let unreadable = |cause| Location { file: name.into(), line: 0 }.error(format!("cannot be read: {cause}"));
     let (path, text) = read(name, None).map_err(unreadable)?;
     let mut preprocessor = Preprocessor {
         read,
@@ -46,7 +46,7 @@ pub(super) fn run(name: &str, read: &mut ReadIdl<'_>) -> Result<Source, IdlError
 
 /// An `#if` whose `#endif` has not come.
 struct Condition {
-    opened: Place,
+    opened: Location,
     branch: Branch,
 }
 
@@ -66,7 +66,7 @@ struct Preprocessor<'a, 'r> {
     read: &'a mut ReadIdl<'r>,
     macros: BTreeMap<String, Macro>,
     read_once: BTreeSet<Rc<str>>,
-    tokens: Vec<(Token, Place)>,
+    tokens: Vec<(Token, Location)>,
     directives: VecDeque<(usize, Directive)>,
     depth: usize,
     steps: u32,
@@ -74,18 +74,18 @@ struct Preprocessor<'a, 'r> {
 
 impl Preprocessor<'_, '_> {
     /// Returns the place of the last line.
-    fn file(&mut self, file: Rc<str>, text: &str) -> Result<Place, IdlError> {
-        let at = |line| Place { file: file.clone(), line };
+    fn file(&mut self, file: Rc<str>, text: &str) -> Result<Location, IdlError> {
+        let at = |line| Location { file: file.clone(), line };
         let lines = lexer::lines(text).map_err(|line| at(line).error("this comment is never closed"))?;
         let mut conditions = Vec::new();
         for (number, line) in &lines {
-            let place = at(*number);
-            self.step(&place)?;
+            let location = at(*number);
+            self.step(&location)?;
             match line.trim().strip_prefix('#') {
-                Some(directive) => self.directive(directive.trim_start(), &place, &mut conditions)?,
+                Some(directive) => self.directive(directive.trim_start(), &location, &mut conditions)?,
                 None if is_active(&conditions) => {
-                    let expanded = self.expand(&lex(line, &place)?, &place)?;
-                    self.tokens.extend(expanded.into_iter().map(|token| (token, place.clone())));
+                    let expanded = self.expand(&lex(line, &location)?, &location)?;
+                    self.tokens.extend(expanded.into_iter().map(|token| (token, location.clone())));
                 }
                 None => {}
             }
@@ -96,48 +96,49 @@ impl Preprocessor<'_, '_> {
         }
     }
 
-    fn directive(&mut self, text: &str, place: &Place, conditions: &mut Vec<Condition>) -> Result<(), IdlError> {
+    fn directive(&mut self, text: &str, location: &Location, conditions: &mut Vec<Condition>) -> Result<(), IdlError> {
         let (name, rest) = lexer::split_word(text);
         let rest = rest.trim();
         match name {
             "if" | "ifdef" | "ifndef" => {
-                let branch = if is_active(conditions) { self.decide(name, rest, place)? } else { Branch::Passed };
-                conditions.push(Condition { opened: place.clone(), branch });
+                let branch = if is_active(conditions) { self.decide(name, rest, location)? } else { Branch::Passed };
+                conditions.push(Condition { opened: location.clone(), branch });
             }
             "elif" | "else" | "endif" => {
-                let mut condition = conditions.pop().ok_or_else(|| place.error(format!("#{name} follows no #if")))?;
+                let mut condition =
+                    conditions.pop().ok_or_else(|| location.error(format!("#{name} follows no #if")))?;
                 if name != "endif" {
                     let is_sought = condition.branch == Branch::Sought;
-                    condition.branch = if is_sought { self.decide(name, rest, place)? } else { Branch::Passed };
+                    condition.branch = if is_sought { self.decide(name, rest, location)? } else { Branch::Passed };
                     conditions.push(condition);
                 }
             }
             _ if !is_active(conditions) => {}
-            "define" => self.define(rest, place)?,
+            "define" => self.define(rest, location)?,
             "undef" => drop(self.macros.remove(rest)),
-            "include" => self.include(rest, place)?,
-            "pragma" => self.pragma(rest, place)?,
-            "error" => return Err(place.error(format!("#error {rest}"))),
+            "include" => self.include(rest, location)?,
+            "pragma" => self.pragma(rest, location)?,
+            "error" => return Err(location.error(format!("#error {rest}"))),
             // A bare number is the line marker of a file that was preprocessed before.
             _ if matches!(name, "line" | "warning") || name.bytes().all(|byte| byte.is_ascii_digit()) => {}
-            _ => return Err(place.error(format!("#{name} is not a directive"))),
+            _ => return Err(location.error(format!("#{name} is not a directive"))),
         }
         Ok(())
     }
 
-    fn decide(&mut self, directive: &str, text: &str, place: &Place) -> Result<Branch, IdlError> {
+    fn decide(&mut self, directive: &str, text: &str, location: &Location) -> Result<Branch, IdlError> {
         let holds = match directive {
             "else" => true,
             "ifdef" => self.macros.contains_key(lexer::split_word(text).0),
             "ifndef" => !self.macros.contains_key(lexer::split_word(text).0),
-            _ => self.holds(text, place)?,
+            _ => self.holds(text, location)?,
         };
         Ok(if holds { Branch::Taken } else { Branch::Sought })
     }
 
-    fn holds(&mut self, condition: &str, place: &Place) -> Result<bool, IdlError> {
+    fn holds(&mut self, condition: &str, location: &Location) -> Result<bool, IdlError> {
         // The operand of `defined` must be settled before macros are expanded.
-        let (mut input, mut settled) = (Tokens::of_line(lex(condition, place)?, place), Vec::new());
+        let (mut input, mut settled) = (Tokens::of_line(lex(condition, location)?, location), Vec::new());
         while !input.at_end() {
             if input.take("defined") {
                 let in_brackets = input.take("(");
@@ -152,17 +153,17 @@ impl Preprocessor<'_, '_> {
                 input.advance();
             }
         }
-        let tokens = &mut Tokens::of_line(self.expand(&settled, place)?, place);
+        let tokens = &mut Tokens::of_line(self.expand(&settled, location)?, location);
         match (Expression { tokens, value_of: &|_undefined| Ok(Some(0)) }).evaluate()? {
             Some(value) if tokens.at_end() => Ok(value != 0),
-            _ => Err(place.error(format!("`{condition}` is not an integer expression"))),
+            _ => Err(location.error(format!("`{condition}` is not an integer expression"))),
         }
     }
 
-    fn define(&mut self, text: &str, place: &Place) -> Result<(), IdlError> {
+    fn define(&mut self, text: &str, location: &Location) -> Result<(), IdlError> {
         let (name, body) = lexer::split_word(text);
         if name.is_empty() {
-            return Err(place.error("#define needs a name"));
+            return Err(location.error("#define needs a name"));
         }
         let definition = if body.starts_with('(') {
             Err(format!("the macro `{name}` has parameters; run the file through `cpp` first"))
@@ -173,16 +174,18 @@ impl Preprocessor<'_, '_> {
         Ok(())
     }
 
-    fn include(&mut self, text: &str, place: &Place) -> Result<(), IdlError> {
+    fn include(&mut self, text: &str, location: &Location) -> Result<(), IdlError> {
         let name = text.strip_prefix(['"', '<']).and_then(|name| name.strip_suffix(['"', '>']));
-        let name = name.ok_or_else(|| place.error("#include needs a file name in quotes or angle brackets"))?;
+        let name = name.ok_or_else(|| location.error("#include needs a file name in quotes or angle brackets"))?;
         if self.depth == MAX_DEPTH {
-            return Err(place.error(format!("includes nest more than {MAX_DEPTH} deep; give {name} an #ifndef guard")));
+            return Err(
+                location.error(format!("includes nest more than {MAX_DEPTH} deep; give {name} an #ifndef guard"))
+            );
         }
-        let (path, text) = match (self.read)(name, Some(&place.file)) {
+        let (path, text) = match (self.read)(name, Some(&location.file)) {
             Ok(file) => file,
             Err(_) if name == "orb.idl" => return Ok(()),
-            Err(cause) => return Err(place.error(format!("cannot include {name}: {cause}"))),
+            Err(cause) => return Err(location.error(format!("cannot include {name}: {cause}"))),
         };
         if !self.read_once.contains(path.as_str()) {
             self.depth += 1;
@@ -194,16 +197,16 @@ impl Preprocessor<'_, '_> {
         Ok(())
     }
 
-    fn pragma(&mut self, text: &str, place: &Place) -> Result<(), IdlError> {
+    fn pragma(&mut self, text: &str, location: &Location) -> Result<(), IdlError> {
         let (name, rest) = lexer::split_word(text);
         if name == "once" {
-            self.read_once.insert(place.file.clone());
+            self.read_once.insert(location.file.clone());
         }
         // Other pragmas are for particular compilers, and need not be IDL at all.
         if !matches!(name, "prefix" | "ID" | "version") {
             return Ok(());
         }
-        let mut input = Tokens::of_line(self.expand(&lex(rest, place)?, place)?, place);
+        let mut input = Tokens::of_line(self.expand(&lex(rest, location)?, location)?, location);
         let directive = match name {
             "prefix" => Directive::Prefix(input.text()?),
             "ID" => Directive::Id(input.scoped_name()?, input.text()?),
@@ -220,9 +223,9 @@ impl Preprocessor<'_, '_> {
         self.directives.push_back((self.tokens.len(), directive));
     }
 
-    fn expand(&mut self, tokens: &[Token], place: &Place) -> Result<Vec<Token>, IdlError> {
+    fn expand(&mut self, tokens: &[Token], location: &Location) -> Result<Vec<Token>, IdlError> {
         let mut expanded = Vec::new();
-        self.expand_into(&mut expanded, tokens, &mut Vec::new(), place)?;
+        self.expand_into(&mut expanded, tokens, &mut Vec::new(), location)?;
         Ok(expanded)
     }
 
@@ -232,19 +235,19 @@ impl Preprocessor<'_, '_> {
         expanded: &mut Vec<Token>,
         tokens: &[Token],
         within: &mut Vec<String>,
-        place: &Place,
+        location: &Location,
     ) -> Result<(), IdlError> {
         if within.len() > MAX_DEPTH {
-            return Err(place.error(format!("macros nest more than {MAX_DEPTH} deep")));
+            return Err(location.error(format!("macros nest more than {MAX_DEPTH} deep")));
         }
         for token in tokens {
-            self.step(place)?;
+            self.step(location)?;
             if let Token::Word(name) = token
                 && let Some(definition) = self.macros.get(name).filter(|_| !within.contains(name))
             {
-                let body = definition.clone().map_err(|cause| place.error(cause))?;
+                let body = definition.clone().map_err(|cause| location.error(cause))?;
                 within.push(name.clone());
-                self.expand_into(expanded, &body, within, place)?;
+                self.expand_into(expanded, &body, within, location)?;
                 within.pop();
             } else {
                 expanded.push(token.clone());
@@ -253,10 +256,10 @@ impl Preprocessor<'_, '_> {
         Ok(())
     }
 
-    fn step(&mut self, place: &Place) -> Result<(), IdlError> {
+    fn step(&mut self, location: &Location) -> Result<(), IdlError> {
         self.steps += 1;
         if self.steps > MAX_STEPS {
-            return Err(place.error(format!("includes and macros expand to more than {MAX_STEPS} tokens")));
+            return Err(location.error(format!("includes and macros expand to more than {MAX_STEPS} tokens")));
         }
         Ok(())
     }
@@ -267,6 +270,6 @@ fn is_active(conditions: &[Condition]) -> bool {
     conditions.last().is_none_or(|condition| condition.branch == Branch::Taken)
 }
 
-fn lex(line: &str, place: &Place) -> Result<Vec<Token>, IdlError> {
-    lexer::tokens(line).map_err(|cause| place.error(cause))
+fn lex(line: &str, location: &Location) -> Result<Vec<Token>, IdlError> {
+    lexer::tokens(line).map_err(|cause| location.error(cause))
 }

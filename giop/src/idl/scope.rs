@@ -76,7 +76,7 @@ impl Scopes {
     pub fn resolve(&self, from: ScopeId, name: &ScopedName) -> Result<Symbol, IdlError> {
         self.find(if name.is_absolute { ROOT } else { from }, &name.parts).ok_or_else(|| {
             let text = name.parts.join("::");
-            name.place.error(format!("`{text}` is not declared; declare it, or #include its file, before this line"))
+            name.location.error(format!("`{text}` is not declared; declare it, or #include its file, before this line"))
         })
     }
 

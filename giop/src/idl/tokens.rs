@@ -9,12 +9,12 @@ use super::lexer::Token;
 const MAX_NESTING: u32 = 64;
 
 #[derive(Clone, Debug)]
-pub(super) struct Place {
+pub(super) struct Location {
     pub file: Rc<str>,
     pub line: u32,
 }
 
-impl Place {
+impl Location {
     pub fn error(&self, message: impl Into<String>) -> IdlError {
         IdlError { file: self.file.to_string(), line: self.line, message: message.into() }
     }
@@ -25,31 +25,31 @@ pub(super) struct ScopedName {
     pub is_absolute: bool,
     /// Never empty.
     pub parts: Vec<String>,
-    pub place: Place,
+    pub location: Location,
 }
 
 pub(super) struct Tokens {
     /// Ends with [`Token::End`], which the cursor never passes.
-    tokens: Vec<(Token, Place)>,
+    tokens: Vec<(Token, Location)>,
     position: usize,
     nesting: u32,
 }
 
 impl Tokens {
-    pub fn new(mut tokens: Vec<(Token, Place)>, end: Place) -> Self {
+    pub fn new(mut tokens: Vec<(Token, Location)>, end: Location) -> Self {
         tokens.push((Token::End, end));
         Self { tokens, position: 0, nesting: 0 }
     }
 
-    pub fn of_line(tokens: Vec<Token>, place: &Place) -> Self {
-        Self::new(tokens.into_iter().map(|token| (token, place.clone())).collect(), place.clone())
+    pub fn of_line(tokens: Vec<Token>, location: &Location) -> Self {
+        Self::new(tokens.into_iter().map(|token| (token, location.clone())).collect(), location.clone())
     }
 
     pub fn position(&self) -> usize {
         self.position
     }
 
-    pub fn place(&self) -> Place {
+    pub fn location(&self) -> Location {
         self.tokens[self.position].1.clone()
     }
 
@@ -87,7 +87,7 @@ impl Tokens {
     }
 
     pub fn expected(&self, what: &str) -> IdlError {
-        self.place().error(format!("expected {what} but found {}", self.peek()))
+        self.location().error(format!("expected {what} but found {}", self.peek()))
     }
 
     /// An identifier, without the underscore that may escape it.
@@ -99,12 +99,12 @@ impl Tokens {
     }
 
     pub fn scoped_name(&mut self) -> Result<ScopedName, IdlError> {
-        let (place, is_absolute) = (self.place(), self.take("::"));
+        let (location, is_absolute) = (self.location(), self.take("::"));
         let mut parts = vec![self.name()?];
         while self.take("::") {
             parts.push(self.name()?);
         }
-        Ok(ScopedName { is_absolute, parts, place })
+        Ok(ScopedName { is_absolute, parts, location })
     }
 
     /// A string, which may be written as several literals.
@@ -121,7 +121,7 @@ impl Tokens {
     pub fn enter(&mut self) -> Result<(), IdlError> {
         self.nesting += 1;
         if self.nesting > MAX_NESTING {
-            return Err(self.place().error(format!("this nests more than {MAX_NESTING} levels deep")));
+            return Err(self.location().error(format!("this nests more than {MAX_NESTING} levels deep")));
         }
         Ok(())
     }

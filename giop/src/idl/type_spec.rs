@@ -6,7 +6,7 @@ use super::expression::Value;
 use super::lexer::Token;
 use super::parser::{Parsed, Parser};
 use super::scope::{Meaning, ScopeId};
-use super::tokens::Place;
+use super::tokens::Location;
 use crate::types::{Type, TypeId, Union};
 
 impl Parser<'_> {
@@ -86,7 +86,7 @@ impl Parser<'_> {
 
     fn fixed(&mut self) -> Parsed<Type> {
         self.tokens.expect("<")?;
-        let digits = positive(&self.tokens.place(), self.bound()?)?;
+        let digits = positive(&self.tokens.location(), self.bound()?)?;
         self.tokens.expect(",")?;
         self.bound()?;
         self.tokens.expect(">")?;
@@ -101,7 +101,7 @@ impl Parser<'_> {
         match symbol.meaning {
             Meaning::Type(id) => Ok(id),
             Meaning::Unread => Ok(self.found.table.add(Type::Opaque)),
-            _ => Err(name.place.error(format!("`{}` is not a type", name.parts.join("::")))),
+            _ => Err(name.location.error(format!("`{}` is not a type", name.parts.join("::")))),
         }
     }
 
@@ -193,7 +193,7 @@ impl Parser<'_> {
         let name = self.tokens.name()?;
         let mut dimensions = Vec::new();
         while self.tokens.take("[") {
-            dimensions.push(positive(&self.tokens.place(), self.constant(|expression| expression.evaluate())?)?);
+            dimensions.push(positive(&self.tokens.location(), self.constant(|expression| expression.evaluate())?)?);
             self.tokens.expect("]")?;
         }
         for len in dimensions.into_iter().rev() {
@@ -203,10 +203,10 @@ impl Parser<'_> {
     }
 }
 
-fn positive(place: &Place, value: Value) -> Parsed<u32> {
+fn positive(location: &Location, value: Value) -> Parsed<u32> {
     let size = value.and_then(|value| u32::try_from(value).ok()).filter(|&size| size > 0);
     size.ok_or_else(|| {
         let found = value.map_or("no integer".to_owned(), |value| value.to_string());
-        place.error(format!("a size must be an integer from 1 to {}, but this is {found}", u32::MAX))
+        location.error(format!("a size must be an integer from 1 to {}, but this is {found}", u32::MAX))
     })
 }

@@ -118,24 +118,24 @@ library! {
 static LIBRARY: OnceLock<Library> = OnceLock::new();
 
 /// Held while a handle is made or freed: the library lets two threads take the same entry of its table.
-struct Alone;
+struct HandleLock;
 
 /// The id of the process that holds it, so that a child of `fork` does not wait for its parent's thread.
-static HOLDER: AtomicU32 = AtomicU32::new(0);
+static LOCK_OWNER: AtomicU32 = AtomicU32::new(0);
 
-impl Alone {
+impl HandleLock {
     fn wait() -> Self {
         let pid = imports::real_pid();
-        while HOLDER.swap(pid, SeqCst) == pid {
+        while LOCK_OWNER.swap(pid, SeqCst) == pid {
             std::thread::sleep(Duration::from_millis(1));
         }
         Self
     }
 }
 
-impl Drop for Alone {
+impl Drop for HandleLock {
     fn drop(&mut self) {
-        HOLDER.store(0, SeqCst);
+        LOCK_OWNER.store(0, SeqCst);
     }
 }
 
@@ -210,7 +210,7 @@ pub struct Handle {
 
 impl Handle {
     pub fn connect() -> Result<Self, String> {
-        let alone = Alone::wait();
+        let alone = HandleLock::wait();
         let library = load()?;
         imports::adopt_thread();
         let (mut handle, failed) = (0, |code| format!("cannot connect: {code}"));
@@ -266,7 +266,7 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let _alone = Alone::wait();
+        let _alone = HandleLock::wait();
         descriptor::mark(self.descriptor, false);
         // SAFETY: the handle is open, and is not used again.
         unsafe { (self.library.cpg_finalize)(self.handle) };

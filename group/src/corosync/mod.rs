@@ -7,7 +7,7 @@ mod imports;
 
 use crate::daemon::link::{Arrival, Change, Daemon, Link, Room};
 use crate::frame::{self, Route};
-use crate::{Cause, MemberId, Options, Seat};
+use crate::{MemberId, MemberKind, Options, ViewCause};
 use bytes::Bytes;
 use cpg::{Address, Code, Handle, Listener};
 use std::os::fd::RawFd;
@@ -21,14 +21,14 @@ const JOIN_ATTEMPTS: u32 = 500;
 
 pub struct Corosync {
     group: String,
-    seat: Seat,
+    member_kind: MemberKind,
 }
 
 impl Corosync {
     pub fn new(options: &Options) -> Self {
         let name = format!("mead.{}", options.group);
         let group = if name.len() <= cpg::MAX_NAME { name } else { format!("mead/{}", blake3::hash(name.as_bytes())) };
-        Self { group, seat: options.seat }
+        Self { group, member_kind: options.member_kind }
     }
 
     /// Gives the process id under which it joined. CPG admits each once, and takes the library's word for it.
@@ -71,7 +71,7 @@ impl Daemon for Corosync {
         let handle = Handle::connect()?;
         let node = handle.node().map_err(|code| format!("cannot learn this host's node id: {code}"))?;
         let me = member_id(node, self.join(&handle)?);
-        Ok(Box::new(CorosyncLink { handle, me, seat: self.seat, unsent: None }))
+        Ok(Box::new(CorosyncLink { handle, me, member_kind: self.member_kind, unsent: None }))
     }
 }
 
@@ -82,13 +82,13 @@ fn member_id(node: u32, pid: u32) -> MemberId {
 struct CorosyncLink {
     handle: Handle,
     me: MemberId,
-    seat: Seat,
+    member_kind: MemberKind,
     unsent: Option<Vec<u8>>,
 }
 
 struct Collector<'a> {
     me: MemberId,
-    seat: Seat,
+    member_kind: MemberKind,
     arrivals: &'a mut Vec<Arrival>,
 }
 
@@ -96,7 +96,7 @@ impl Listener for Collector<'_> {
     fn message(&mut self, node: u32, pid: u32, bytes: &[u8]) {
         let is_wanted = match frame::route(bytes) {
             Ok(Route::Direct(to)) => to == self.me,
-            Ok(Route::Readers | Route::ReadersUnordered) => self.seat == Seat::Reader,
+            Ok(Route::Readers | Route::ReadersUnordered) => self.member_kind == MemberKind::Reader,
             Ok(Route::Everyone) | Err(_) => true,
         };
         if is_wanted {
@@ -108,8 +108,11 @@ impl Listener for Collector<'_> {
         let ids = |list: &[Address]| list.iter().map(|member| member_id(member.node, member.pid)).collect::<Vec<_>>();
         let (mut members, arrived) = (ids(members), ids(joined));
         members.sort_unstable();
-        let cause =
-            if left.iter().chain(joined).any(Address::moved_with_node) { Cause::Network } else { Cause::Process };
+        let cause = if left.iter().chain(joined).any(Address::moved_with_node) {
+            ViewCause::Network
+        } else {
+            ViewCause::Process
+        };
         self.arrivals.push(Arrival::Change(Change { me: self.me, members, arrived, cause }));
     }
 }
@@ -120,7 +123,7 @@ impl Link for CorosyncLink {
     }
 
     fn receive(&mut self, arrivals: &mut Vec<Arrival>) -> Result<(), String> {
-        let outcome = self.handle.dispatch(&mut Collector { me: self.me, seat: self.seat, arrivals });
+        let outcome = self.handle.dispatch(&mut Collector { me: self.me, member_kind: self.member_kind, arrivals });
         outcome.map_err(|code| format!("the connection ended: {code}"))
     }
 

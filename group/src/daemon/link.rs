@@ -1,7 +1,7 @@
 //! What a daemon has to offer, and all that differs between Spread and Corosync.
 
 use crate::frame::Route;
-use crate::{Cause, MemberId};
+use crate::{MemberId, ViewCause};
 use bytes::Bytes;
 use std::os::fd::RawFd;
 
@@ -13,7 +13,7 @@ pub struct Change {
     pub members: Vec<MemberId>,
     /// Those who have not seen what this member has: the joiners, and the other sides of a merge.
     pub arrived: Vec<MemberId>,
-    pub cause: Cause,
+    pub cause: ViewCause,
 }
 
 pub enum Arrival {

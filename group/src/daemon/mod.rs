@@ -5,22 +5,22 @@
 //! leaves with none.
 
 mod assembly;
-mod gather;
+mod authenticator;
+mod batcher;
 pub mod link;
+mod notifier;
 mod outbound;
-mod roster;
 mod session;
-mod signal;
 mod worker;
 
-use crate::bell::{BellOf, Places};
+use crate::bell::{BellOf, WaitTable};
 use crate::frame::Codec;
 use crate::{Bell, Engine, Error, Event, Hint, MemberId, Options, Wake};
+use batcher::Batcher;
 use bytes::Bytes;
-use gather::Gather;
 use link::{Daemon, Link, Room};
+use notifier::Notifier;
 use session::{Session, Settings};
-use signal::Signal;
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
@@ -31,7 +31,7 @@ const STACK: usize = 4 << 20;
 /// Frames that are sent before the daemon is read again.
 const BURST: usize = 4;
 /// Unread bytes at which the descriptor is rung whatever the member's [`Wake`].
-const PILE: usize = 256 * 1024;
+const WAKE_AT_UNREAD: usize = 256 * 1024;
 /// The longest that dropping an engine waits for its last messages to go out.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -61,7 +61,7 @@ struct State {
     /// `Lost` events among them. Until the last is taken, the member cannot know of the session.
     unread_losses: usize,
     patience: Duration,
-    gather: Gather,
+    batcher: Batcher,
     /// When the member last had something to send.
     last_queued: Option<Instant>,
     /// Why a send on the host program's thread failed.
@@ -87,11 +87,11 @@ impl State {
 struct Shared {
     link: Mutex<Option<Box<dyn Link>>>,
     state: Mutex<State>,
-    places: Arc<Places>,
+    waiters: Arc<WaitTable>,
     /// The engine's descriptor.
-    readable: Signal,
+    readable: Notifier,
     /// Wakes the worker.
-    work: Signal,
+    work: Notifier,
     close_by: OnceLock<Instant>,
 }
 
@@ -101,7 +101,7 @@ impl Shared {
         for _ in 0..BURST {
             let room = link.flush()?;
             let mut state = lock(&self.state);
-            let may_send = state.gather.release(Instant::now()) && room == Room::Now;
+            let may_send = state.batcher.release(Instant::now()) && room == Room::Now;
             let Some(session) = state.session.as_mut().filter(|_| may_send) else { return Ok((room, false)) };
             let before = backlog(session);
             let Some((route, frame)) = session.next_frame() else { return Ok((room, false)) };
@@ -140,13 +140,18 @@ impl Remote {
         let shared = Arc::new(Shared {
             link: Mutex::new(None),
             state: Mutex::new(State { patience: crate::stall::PATIENCE, ..State::default() }),
-            places: Places::shared(),
-            readable: Signal::new().map_err(Error::Start)?,
-            work: Signal::new().map_err(Error::Start)?,
+            waiters: WaitTable::shared(),
+            readable: Notifier::new().map_err(Error::Start)?,
+            work: Notifier::new().map_err(Error::Start)?,
             close_by: OnceLock::new(),
         });
         let codec = Codec::new(&options.group, options.key.as_deref());
-        let settings = Settings { seat: options.seat, codec, relaxes_order: daemon.relaxes_order(), queue: D::QUEUE };
+        let settings = Settings {
+            member_kind: options.member_kind,
+            codec,
+            relaxes_order: daemon.relaxes_order(),
+            queue: D::QUEUE,
+        };
         let (for_worker, (running, ended)) = (shared.clone(), mpsc::channel());
         let work = move || {
             worker::run(&daemon, &settings, &for_worker);
@@ -162,7 +167,7 @@ impl Remote {
         if let Some(session) = state.session.as_mut().filter(|_| is_known) {
             add(session);
             let now = *state.last_queued.insert(Instant::now());
-            self.has_queued |= !state.gather.note(hint, now);
+            self.has_queued |= !state.batcher.note(hint, now);
         }
     }
 
@@ -216,7 +221,7 @@ impl Engine for Remote {
     }
 
     fn set_wake(&mut self, wake: Wake) {
-        self.shared.places.set_wake(wake);
+        self.shared.waiters.set_wake(wake);
     }
 
     fn set_patience(&mut self, patience: Duration) {
@@ -224,7 +229,7 @@ impl Engine for Remote {
     }
 
     fn bell(&self) -> Option<Arc<dyn Bell>> {
-        Some(Arc::new(BellOf(self.shared.places.clone())))
+        Some(Arc::new(BellOf(self.shared.waiters.clone())))
     }
 }
 

@@ -6,7 +6,7 @@
 use super::link::Change;
 use crate::frame::{Item, Route};
 use crate::stall::{PATIENCE, Stall};
-use crate::{Cause, Hint, MemberId};
+use crate::{Hint, MemberId, ViewCause};
 use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -26,7 +26,7 @@ fn window(queue: Option<u64>, members: usize) -> u64 {
     queue.map_or(WINDOW, |queue| (queue * 4 / 5 / members.max(1) as u64).clamp(NARROWEST_WINDOW, WINDOW))
 }
 
-enum Progress {
+enum SendState {
     New,
     /// This many bytes have gone out in parts.
     Split(usize),
@@ -38,7 +38,7 @@ struct Queued {
     head: Bytes,
     body: Bytes,
     hint: Option<Hint>,
-    progress: Progress,
+    progress: SendState,
 }
 
 impl Queued {
@@ -70,7 +70,7 @@ impl Queue {
     fn push(&mut self, head: &[u8], body: &Bytes, hint: Option<Hint>) {
         self.bytes += head.len() + body.len();
         let head = Bytes::copy_from_slice(head);
-        self.messages.push_back(Queued { head, body: body.clone(), hint, progress: Progress::New });
+        self.messages.push_back(Queued { head, body: body.clone(), hint, progress: SendState::New });
     }
 
     fn pop(&mut self) {
@@ -84,27 +84,27 @@ impl Queue {
         let is_record = ordered == Route::Readers;
         let bounds = if is_record { Route::Everyone } else { ordered };
         let (chosen, mut items) = match first.progress {
-            Progress::New if length + Item::OVERHEAD <= FRAME => {
+            SendState::New if length + Item::OVERHEAD <= FRAME => {
                 let chosen = route(first.hint);
                 (chosen, self.pack(|hint| route(hint) == chosen))
             }
-            Progress::New => {
-                first.progress = Progress::Split(0);
+            SendState::New => {
+                first.progress = SendState::Split(0);
                 return Some((bounds, vec![Item::Begin]));
             }
-            Progress::Split(sent) if sent < length => {
-                first.progress = Progress::Split(sent + FRAME);
+            SendState::Split(sent) if sent < length => {
+                first.progress = SendState::Split(sent + FRAME);
                 (ordered, vec![Item::Part(first.piece(sent, FRAME))])
             }
-            Progress::Split(_) => {
+            SendState::Split(_) => {
                 let end = Item::End { hint: first.hint, length: length as u64 };
-                first.progress = Progress::Ended;
+                first.progress = SendState::Ended;
                 if !is_record {
                     self.pop();
                 }
                 return Some((bounds, vec![end]));
             }
-            Progress::Ended => return None,
+            SendState::Ended => return None,
         };
         self.frames += 1 + (items.iter().map(Item::size).sum::<usize>() / FRAME_WEIGHT) as u64;
         if self.frames - self.probed >= window / PROBES_PER_WINDOW {
@@ -210,7 +210,7 @@ impl Outbound {
         self.readers.retain(|member, _| stays(member));
         self.directs.retain(|member, _| stays(member));
         self.turns.retain(stays);
-        if change.cause == Cause::Network {
+        if change.cause == ViewCause::Network {
             // Probes and their answers may have been lost.
             self.readers.values_mut().for_each(|credit| *credit = Credit::at(self.records.frames));
             self.directs.values_mut().for_each(|(queue, credit)| *credit = Credit::at(queue.frames));
@@ -232,8 +232,8 @@ impl Outbound {
     /// The end of this member's split record has come back, and the readers took it or did not.
     pub fn settle(&mut self, was_taken: bool) {
         match self.records.messages.front_mut() {
-            Some(Queued { progress: Progress::Ended, .. }) if was_taken => self.records.pop(),
-            Some(Queued { progress: progress @ Progress::Ended, .. }) => *progress = Progress::New,
+            Some(Queued { progress: SendState::Ended, .. }) if was_taken => self.records.pop(),
+            Some(Queued { progress: progress @ SendState::Ended, .. }) => *progress = SendState::New,
             _ => {}
         }
     }
@@ -285,7 +285,7 @@ mod tests {
 
     fn meet(outbound: &mut Outbound, members: u64) {
         let members = (0..members).map(MemberId).collect();
-        outbound.change(&Change { me: MemberId(0), members, arrived: Vec::new(), cause: Cause::Process });
+        outbound.change(&Change { me: MemberId(0), members, arrived: Vec::new(), cause: ViewCause::Process });
     }
 
     /// The items of the frame that carries one more record, unless the window is full.

@@ -1,12 +1,12 @@
 //! One membership, from its first view on: frames and changes in, frames and events out, and no I/O.
 
 use super::assembly::{Assembly, Source};
+use super::authenticator::{Authenticator, Incarnation, Trust};
 use super::link::Change;
 use super::outbound::{FRAME, Outbound};
-use super::roster::{Roster, Standing, Stay};
 use crate::frame::{Codec, Frame, Item, Route};
 use crate::stall::Stall;
-use crate::{Cause, Event, Hint, MemberId, Seat, View};
+use crate::{Event, Hint, MemberId, MemberKind, View, ViewCause};
 use bytes::Bytes;
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -18,7 +18,7 @@ const PROOF_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Settings {
-    pub seat: Seat,
+    pub member_kind: MemberKind,
     pub codec: Codec,
     pub relaxes_order: bool,
     /// See [`Daemon::QUEUE`](super::link::Daemon::QUEUE).
@@ -26,19 +26,19 @@ pub struct Settings {
 }
 
 /// What has arrived and takes effect in order.
-enum Step {
+enum Pending {
     Change(Change),
     Caller(MemberId),
-    Message { stay: Stay, is_direct: bool, item: Item },
+    Message { incarnation: Incarnation, is_direct: bool, item: Item },
 }
 
 pub struct Session {
     me: MemberId,
-    seat: Seat,
+    member_kind: MemberKind,
     codec: Codec,
     session: u64,
     sequence: u64,
-    roster: Roster,
+    authenticator: Authenticator,
     pub outbound: Outbound,
     /// Set while messages are kept back, since they would reach the readers before the proof.
     awaits_challenge: Option<Stall>,
@@ -49,7 +49,7 @@ pub struct Session {
     returned: u64,
     is_closing: bool,
 
-    steps: VecDeque<Step>,
+    steps: VecDeque<Pending>,
     steps_taken: u64,
     awaits_proof: Stall,
     assembly: Assembly,
@@ -61,11 +61,11 @@ impl Session {
     pub fn new(settings: &Settings, session: u64, first: Change) -> Self {
         let mut this = Self {
             me: first.me,
-            seat: settings.seat,
+            member_kind: settings.member_kind,
             codec: settings.codec.clone(),
             session,
             sequence: 0,
-            roster: Roster::new(first.me, settings.codec.signs()),
+            authenticator: Authenticator::new(first.me, settings.codec.signs()),
             outbound: Outbound::new(first.me, settings.relaxes_order, settings.queue),
             awaits_challenge: settings.codec.signs().then(Stall::default),
             greetings: VecDeque::new(),
@@ -84,21 +84,22 @@ impl Session {
     }
 
     pub fn send(&mut self, to: MemberId, head: &[u8], body: &Bytes, hint: Option<Hint>) {
-        if self.seat == Seat::Reader && self.roster.has(to) {
+        if self.member_kind == MemberKind::Reader && self.authenticator.has(to) {
             self.outbound.send(to, head, body, hint);
         }
     }
 
     pub fn change(&mut self, change: Change) {
-        self.owes_hello |= change.cause == Cause::Network;
-        self.roster.change(&change);
+        self.owes_hello |= change.cause == ViewCause::Network;
+        self.authenticator.change(&change);
         self.outbound.change(&change);
-        self.steps.push_back(Step::Change(change));
+        self.steps.push_back(Pending::Change(change));
     }
 
     pub fn receive(&mut self, from: MemberId, bytes: Bytes) {
-        let admitted = self.codec.decode(from, bytes).map_err(|flaw| flaw.to_string());
-        let (stay, frame) = match admitted.and_then(|frame| Ok((self.roster.admit(from, &frame)?, frame))) {
+        let admitted = self.codec.decode(from, bytes).map_err(|error| error.to_string());
+        let (incarnation, frame) = match admitted.and_then(|frame| Ok((self.authenticator.admit(from, &frame)?, frame)))
+        {
             Ok(admitted) => admitted,
             Err(why) => return self.ignore(from, &why),
         };
@@ -108,38 +109,38 @@ impl Session {
         let is_direct = matches!(frame.route, Route::Direct(_));
         for item in frame.items {
             match item {
-                Item::Hello { is_reader, challenge } => self.hello(stay, is_reader, challenge),
-                Item::Echo(challenge) => self.roster.echo(stay, challenge),
-                Item::Vouch { member, session } if self.seat == Seat::Reader => {
-                    self.roster.vouch(stay, member, session)
+                Item::Hello { is_reader, challenge } => self.hello(incarnation, is_reader, challenge),
+                Item::Echo(challenge) => self.authenticator.echo(incarnation, challenge),
+                Item::Vouch { member, session } if self.member_kind == MemberKind::Reader => {
+                    self.authenticator.vouch(incarnation, member, session)
                 }
                 Item::Vouch { .. } => {}
                 Item::Probe(frames) => self.acks.push_back((from, Item::Ack { direct: is_direct, frames })),
                 Item::Ack { direct, frames } => self.outbound.acknowledge(from, direct, frames),
                 // Of the records, a caller follows only the bounds of its own.
-                _ if self.seat == Seat::Caller && !is_direct && from != self.me => {}
-                item => self.steps.push_back(Step::Message { stay, is_direct, item }),
+                _ if self.member_kind == MemberKind::Caller && !is_direct && from != self.me => {}
+                item => self.steps.push_back(Pending::Message { incarnation, is_direct, item }),
             }
         }
     }
 
-    fn hello(&mut self, stay: Stay, is_reader: bool, challenge: u64) {
-        if !self.roster.hello(stay, challenge) {
+    fn hello(&mut self, incarnation: Incarnation, is_reader: bool, challenge: u64) {
+        if !self.authenticator.hello(incarnation, challenge) {
             return;
         }
         match is_reader {
-            true => self.outbound.note_reader(stay.member),
-            false => self.steps.push_back(Step::Caller(stay.member)),
+            true => self.outbound.note_reader(incarnation.member),
+            false => self.steps.push_back(Pending::Caller(incarnation.member)),
         }
         // Callers have nothing to do with each other.
-        if stay.member != self.me && (is_reader || self.seat == Seat::Reader) {
+        if incarnation.member != self.me && (is_reader || self.member_kind == MemberKind::Reader) {
             self.greetings.push_back(Item::Echo(challenge));
             self.owes_hello = true;
             if is_reader {
                 self.awaits_challenge = None;
             }
-            if is_reader && self.seat == Seat::Reader {
-                self.greetings.extend(self.roster.vouches_for(stay));
+            if is_reader && self.member_kind == MemberKind::Reader {
+                self.greetings.extend(self.authenticator.vouches_for(incarnation));
             }
         }
     }
@@ -151,23 +152,24 @@ impl Session {
     /// Turns what has arrived into events. An error ends the membership.
     pub fn advance(&mut self) -> Result<(), String> {
         // Other readers may have taken the records that this one ignored.
-        if std::mem::take(&mut self.roster.was_wrong) && self.seat == Seat::Reader {
+        if std::mem::take(&mut self.authenticator.was_wrong) && self.member_kind == MemberKind::Reader {
             return Err("records were ignored as a replay, but their sender has now proved itself".into());
         }
-        self.awaits_challenge.take_if(|waited| self.roster.has_heard_everyone() || waited.observe(0) >= CHALLENGE_WAIT);
+        self.awaits_challenge
+            .take_if(|waited| self.authenticator.has_heard_everyone() || waited.observe(0) >= CHALLENGE_WAIT);
         while let Some(step) = self.steps.pop_front() {
             match step {
-                Step::Change(change) => self.show(change),
-                Step::Caller(caller) => self.assembly.note_caller(caller),
-                Step::Message { stay, is_direct, item } => match self.roster.standing(stay) {
-                    Standing::Proven => self.take(Source { from: stay.member, is_direct }, item),
-                    Standing::Unproven if self.awaits_proof.observe(self.steps_taken) < PROOF_WAIT => {
-                        self.steps.push_front(Step::Message { stay, is_direct, item });
+                Pending::Change(change) => self.show(change),
+                Pending::Caller(caller) => self.assembly.note_caller(caller),
+                Pending::Message { incarnation, is_direct, item } => match self.authenticator.trust(incarnation) {
+                    Trust::Proven => self.take(Source { from: incarnation.member, is_direct }, item),
+                    Trust::Unproven if self.awaits_proof.observe(self.steps_taken) < PROOF_WAIT => {
+                        self.steps.push_front(Pending::Message { incarnation, is_direct, item });
                         break;
                     }
                     _ => {
-                        self.roster.judge(stay, Standing::Doubted);
-                        self.ignore(stay.member, "its sender answers no challenge, so it counts as a replay");
+                        self.authenticator.set_trust(incarnation, Trust::Doubted);
+                        self.ignore(incarnation.member, "its sender answers no challenge, so it counts as a replay");
                     }
                 },
             }
@@ -178,7 +180,7 @@ impl Session {
 
     fn show(&mut self, change: Change) {
         self.assembly.change(&change);
-        if self.seat == Seat::Reader || self.steps_taken == 0 || change.cause == Cause::Network {
+        if self.member_kind == MemberKind::Reader || self.steps_taken == 0 || change.cause == ViewCause::Network {
             self.events.push((Event::View(View { me: self.me, members: change.members, cause: change.cause }), None));
         }
     }
@@ -189,7 +191,7 @@ impl Session {
             Item::Begin => return self.assembly.begin(source),
             Item::Part(bytes) => return self.assembly.extend(source, &bytes),
             Item::End { hint, length } => {
-                let has_parts = source.is_direct || self.seat == Seat::Reader;
+                let has_parts = source.is_direct || self.member_kind == MemberKind::Reader;
                 let whole = self.assembly.end(source).filter(|bytes| !has_parts || bytes.len() as u64 == length);
                 if source.from == self.me && !source.is_direct {
                     self.outbound.settle(whole.is_some());
@@ -223,7 +225,7 @@ impl Session {
             let mut items: Vec<_> = self.greetings.drain(..self.greetings.len().min(FRAME / Item::OVERHEAD)).collect();
             self.owes_hello = !self.greetings.is_empty();
             let challenge = self.session.wrapping_add(sequence);
-            items.push(Item::Hello { is_reader: self.seat == Seat::Reader, challenge });
+            items.push(Item::Hello { is_reader: self.member_kind == MemberKind::Reader, challenge });
             (Route::Everyone, items)
         } else if let Some((to, ack)) = self.acks.pop_front().filter(|_| !self.is_closing) {
             (Route::Direct(to), vec![ack])

@@ -3,7 +3,7 @@
 use super::link::{Arrival, Daemon, Link, Room, random};
 use super::session::{Session, Settings};
 use super::{Shared, lock};
-use crate::{Event, Hint, Seat};
+use crate::{Event, Hint, MemberKind};
 use std::time::{Duration, Instant};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -11,11 +11,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(50);
 const SHORTLY: Duration = Duration::from_millis(1);
 /// How long a member that waits for nothing leaves the daemon unread, so that others' calls do not each wake it.
-const NAP: Duration = Duration::from_millis(5);
+const READ_DELAY: Duration = Duration::from_millis(5);
 /// A caller that has sent nothing for this long counts as one.
 const IDLE: Duration = Duration::from_millis(100);
 /// After a read of more bytes than this, a nap could hold senders up.
-const LIGHT: usize = 16 * 1024;
+const MAX_DELAYED_BYTES: usize = 16 * 1024;
 /// Bytes of events that the host program has not taken, beyond which the membership ends.
 const MOST_UNREAD: usize = 1 << 30;
 
@@ -61,17 +61,17 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
         if has_input {
             link.receive(&mut arrivals)?;
         }
-        let may_nap = has_input && !link.is_mid_frame() && is_bystander(&arrivals, settings.seat, shared);
-        digest(&mut arrivals, &mut hints, settings, shared)?;
+        let may_delay = has_input && !link.is_mid_frame() && can_read_later(&arrivals, settings.member_kind, shared);
+        process_arrivals(&mut arrivals, &mut hints, settings, shared)?;
         if shared.has_closed() {
             return Ok(());
         }
         let (room, has_more) = shared.pump(link)?;
         let is_waiting = shared.is_closing() || lock(&shared.state).session.as_ref().is_some_and(Session::is_waiting);
-        let held = lock(&shared.state).gather.left(Instant::now());
+        let held = lock(&shared.state).batcher.left(Instant::now());
         // Before waking anyone, who would otherwise find the link taken.
         drop(guard);
-        if hints.drain(..).filter(|&hint| shared.places.announce(hint)).count() > 0 {
+        if hints.drain(..).filter(|&hint| shared.waiters.announce(hint)).count() > 0 {
             shared.readable.raise();
         }
 
@@ -81,25 +81,30 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
             Room::WhenWritable => (libc::POLLIN | libc::POLLOUT, Some(TICK)),
             Room::Shortly => (libc::POLLIN, Some(SHORTLY)),
         };
-        let naps = may_nap && timeout.is_none();
-        if naps {
-            shared.work.wait(None, Some(NAP));
+        let delays = may_delay && timeout.is_none();
+        if delays {
+            shared.work.wait(None, Some(READ_DELAY));
         }
-        has_input = shared.work.wait(Some((descriptor, events)), if naps { Some(Duration::ZERO) } else { timeout });
+        has_input = shared.work.wait(Some((descriptor, events)), if delays { Some(Duration::ZERO) } else { timeout });
     }
 }
 
 /// Whether the member has no hurry for what follows these arrivals.
-fn is_bystander(arrivals: &[Arrival], seat: Seat, shared: &Shared) -> bool {
-    let weight = |arrival: &Arrival| if let Arrival::Frame { bytes, .. } = arrival { bytes.len() } else { LIGHT };
-    match seat {
-        Seat::Reader => shared.places.wakes_nobody() && arrivals.iter().map(weight).sum::<usize>() < LIGHT,
-        Seat::Caller => arrivals.is_empty() && lock(&shared.state).last_queued.is_some_and(|it| it.elapsed() >= IDLE),
+fn can_read_later(arrivals: &[Arrival], member_kind: MemberKind, shared: &Shared) -> bool {
+    let weight =
+        |arrival: &Arrival| if let Arrival::Frame { bytes, .. } = arrival { bytes.len() } else { MAX_DELAYED_BYTES };
+    match member_kind {
+        MemberKind::Reader => {
+            shared.waiters.wakes_nobody() && arrivals.iter().map(weight).sum::<usize>() < MAX_DELAYED_BYTES
+        }
+        MemberKind::Caller => {
+            arrivals.is_empty() && lock(&shared.state).last_queued.is_some_and(|it| it.elapsed() >= IDLE)
+        }
     }
 }
 
 /// Passes arrivals through the session, queues its events, and collects the hints of those to wake.
-fn digest(
+fn process_arrivals(
     arrivals: &mut Vec<Arrival>,
     hints: &mut Vec<Option<Hint>>,
     settings: &Settings,
@@ -135,7 +140,7 @@ fn digest(
         hints.push(hint);
     }
     // A member that asked not to be woken must still not let messages pile up.
-    if state.unread > super::PILE {
+    if state.unread > super::WAKE_AT_UNREAD {
         hints.push(None);
     }
     Ok(())

@@ -16,7 +16,7 @@ use std::time::Duration;
 /// What waits for a receiver that has taken nothing for this long is dropped.
 const GIVE_UP: Duration = Duration::from_secs(10);
 
-enum Outcome {
+enum SendResult {
     Whole,
     /// There is no room, and the receiver has read up to this position.
     Blocked(u64),
@@ -55,8 +55,8 @@ impl Outgoing {
         }
         let mut sent = 0;
         match self.write(me, to, (head, body), &mut sent, peers) {
-            Ok(Outcome::Whole) => self.unannounced.push((to, hint)),
-            Ok(Outcome::Gone) => {}
+            Ok(SendResult::Whole) => self.unannounced.push((to, hint)),
+            Ok(SendResult::Gone) => {}
             blocked => {
                 self.failure = blocked.err().filter(|_| self.folder.table.has(to)).or(self.failure.take());
                 self.backlogs.push(Backlog { to, messages: [queued(sent)].into(), stall: Stall::default() });
@@ -67,7 +67,7 @@ impl Outgoing {
     pub fn flush(&mut self, me: Member, peers: &mut Peers) {
         if !self.backlogs.is_empty() {
             let mut backlogs = std::mem::take(&mut self.backlogs);
-            backlogs.retain_mut(|backlog| self.work_off(me, backlog, peers));
+            backlogs.retain_mut(|backlog| self.send_backlog(me, backlog, peers));
             self.backlogs = backlogs;
         }
         for (to, hint) in self.unannounced.drain(..) {
@@ -84,12 +84,12 @@ impl Outgoing {
     }
 
     /// True if some of the backlog is left and worth keeping.
-    fn work_off(&mut self, me: Member, backlog: &mut Backlog, peers: &mut Peers) -> bool {
+    fn send_backlog(&mut self, me: Member, backlog: &mut Backlog, peers: &mut Peers) -> bool {
         while let Some(next) = backlog.messages.front_mut() {
             match self.write(me, backlog.to, (&next.head, &next.body), &mut next.sent, peers) {
-                Ok(Outcome::Whole) => self.unannounced.push((backlog.to, next.hint)),
-                Ok(Outcome::Gone) => break,
-                Ok(Outcome::Blocked(read)) => return backlog.stall.observe(read) < GIVE_UP,
+                Ok(SendResult::Whole) => self.unannounced.push((backlog.to, next.hint)),
+                Ok(SendResult::Gone) => break,
+                Ok(SendResult::Blocked(read)) => return backlog.stall.observe(read) < GIVE_UP,
                 Err(_) => return backlog.stall.observe(0) < GIVE_UP,
             }
             backlog.messages.pop_front();
@@ -104,9 +104,9 @@ impl Outgoing {
         (head, body): (&[u8], &[u8]),
         sent: &mut usize,
         peers: &mut Peers,
-    ) -> Result<Outcome, Error> {
+    ) -> Result<SendResult, Error> {
         if !self.folder.table.has(to) {
-            return Ok(Outcome::Gone);
+            return Ok(SendResult::Gone);
         }
         let mailbox = peers.mailbox(to)?;
         let is_open = mailbox.open_lanes.load(SeqCst) & 1 << me.slot != 0;
@@ -115,7 +115,7 @@ impl Outgoing {
         }
         // The files were opened by name, which a successor may have taken over meanwhile.
         if !self.folder.table.has(to) {
-            return Ok(Outcome::Gone);
+            return Ok(SendResult::Gone);
         }
         if !is_open {
             mailbox.open_lanes.fetch_or(1 << me.slot, SeqCst);
@@ -132,13 +132,13 @@ impl Outgoing {
                 if ends.blocked.swap(1, SeqCst) == 0 {
                     continue;
                 }
-                break (Outcome::Blocked(read), read);
+                break (SendResult::Blocked(read), read);
             }
             mailbox.lanes[me.slot].write(written, &chunk);
             ends.written.store(end, SeqCst);
             (written, *sent) = (end, *sent + chunk.length());
             if chunk.header.is_last() {
-                break (Outcome::Whole, read);
+                break (SendResult::Whole, read);
             }
         };
         if written.wrapping_sub(read) > LANE as u64 / 2 {

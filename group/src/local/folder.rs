@@ -126,8 +126,8 @@ impl Folder {
     }
 
     /// Makes the files of a slot that this process holds.
-    pub fn furnish(&self, slot: usize) -> Result<(Mapping<Mailbox>, Fifo), Error> {
-        self.vacate(slot);
+    pub fn create_slot_files(&self, slot: usize) -> Result<(Mapping<Mailbox>, Fifo), Error> {
+        self.remove_slot_files(slot);
         let path = self.mailbox_path(slot);
         let file = create(&path, self.mode).map_err(failed("create", &path))?;
         allocate(&file, 0, Mailbox::lane_offset(0)).map_err(failed("reserve space for", &path))?;
@@ -140,7 +140,7 @@ impl Folder {
     }
 
     /// Removes the files of a slot that this process holds.
-    pub fn vacate(&self, slot: usize) {
+    pub fn remove_slot_files(&self, slot: usize) {
         let _ = fs::remove_file(self.mailbox_path(slot));
         let _ = fs::remove_file(self.fifo_path(slot));
     }

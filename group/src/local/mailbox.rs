@@ -2,8 +2,8 @@
 
 use super::chunk::Ring;
 use super::mapping::{Mapping, Shared};
-use super::table::{Line, READERS};
-use crate::bell::Places;
+use super::table::{CacheLine, READERS};
+use crate::bell::WaitTable;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
@@ -16,7 +16,7 @@ pub struct LaneEnds {
     pub written: AtomicU64,
     /// The sender waits for room.
     pub blocked: AtomicU32,
-    pub read: Line<AtomicU64>,
+    pub read: CacheLine<AtomicU64>,
 }
 
 #[repr(C)]
@@ -27,7 +27,7 @@ pub struct Mailbox {
     cleared: AtomicU64,
     rung: AtomicU64,
     pub ends: [LaneEnds; READERS],
-    pub places: Places,
+    pub waiters: WaitTable,
     pub outbox: Ring<OUTBOX>,
     pub lanes: [Ring<LANE>; READERS],
 }
@@ -35,9 +35,9 @@ pub struct Mailbox {
 // SAFETY: it consists of atomic integers and of bytes in cells.
 unsafe impl Shared for Mailbox {}
 
-impl AsRef<Places> for Mapping<Mailbox> {
-    fn as_ref(&self) -> &Places {
-        &self.places
+impl AsRef<WaitTable> for Mapping<Mailbox> {
+    fn as_ref(&self) -> &WaitTable {
+        &self.waiters
     }
 }
 

@@ -7,21 +7,20 @@
 mod chunk;
 mod direct;
 mod folder;
-mod keeper;
-mod life;
+mod liveness;
 mod mailbox;
 mod mapping;
 mod peers;
 mod publisher;
 mod subscriber;
 mod table;
+mod watchdog;
 
 use crate::bell::BellOf;
-use crate::{Bell, Engine, Error, Event, Hint, MemberId, Seat, Wake};
+use crate::{Bell, Engine, Error, Event, Hint, MemberId, MemberKind, Wake};
 use bytes::Bytes;
 use direct::{Incoming, Outgoing};
 use folder::Folder;
-use keeper::Keeper;
 use peers::Peers;
 use publisher::{Joined, Publisher};
 use std::collections::VecDeque;
@@ -31,6 +30,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use subscriber::Subscriber;
 use table::{Damaged, Member};
+use watchdog::Watchdog;
 
 /// The pause before joining again after a fault that may well recur.
 const BACK_OFF: Duration = Duration::from_millis(500);
@@ -56,9 +56,9 @@ impl From<Error> for Fault {
 
 pub struct Local {
     folder: Arc<Folder>,
-    seat: Seat,
+    member_kind: MemberKind,
     /// The slot, and with it descriptor and bell, is held from one membership to the next.
-    keeper: Keeper,
+    watchdog: Watchdog,
     me: Option<Member>,
     join_after: Option<Instant>,
     /// Events that come before any from shared memory.
@@ -72,21 +72,21 @@ pub struct Local {
 }
 
 impl Local {
-    pub fn open(dir: &Path, mode: u32, group: &str, seat: Seat) -> Result<Self, Error> {
+    pub fn open(dir: &Path, mode: u32, group: &str, member_kind: MemberKind) -> Result<Self, Error> {
         let folder = Arc::new(Folder::open(dir, group, mode)?);
-        let keeper = Keeper::start(folder.clone(), seat)?;
+        let watchdog = Watchdog::start(folder.clone(), member_kind)?;
         let mut engine = Self {
-            seat,
+            member_kind,
             me: None,
             join_after: None,
             notices: VecDeque::new(),
             peers: Peers::new(folder.clone()),
-            publisher: Publisher::new(folder.clone(), keeper.tenancy.mailbox.clone(), keeper.tenancy.slot),
+            publisher: Publisher::new(folder.clone(), watchdog.held.mailbox.clone(), watchdog.held.slot),
             subscriber: None,
             outgoing: Outgoing::new(folder.clone()),
             incoming: Box::default(),
             directs_first: false,
-            keeper,
+            watchdog,
             folder,
         };
         engine.join();
@@ -98,19 +98,20 @@ impl Local {
             match self.publisher.join(&mut self.peers) {
                 Ok(Some(Joined { me, position, members })) => {
                     self.me = Some(me);
-                    self.subscriber = (self.seat == Seat::Reader).then(|| Subscriber::new(me, position + 1, &members));
+                    self.subscriber =
+                        (self.member_kind == MemberKind::Reader).then(|| Subscriber::new(me, position + 1, &members));
                     self.notify(subscriber::view(me, members.into_iter()));
                 }
                 Ok(None) => {}
                 Err(fault) => self.lose(fault),
             }
         }
-        self.keeper.set_ticking(self.me.is_none());
+        self.watchdog.set_ticking(self.me.is_none());
     }
 
     fn notify(&mut self, event: Event) {
         self.notices.push_back(event);
-        self.keeper.tenancy.fifo.ring();
+        self.watchdog.held.fifo.ring();
     }
 
     fn leave(&mut self) {
@@ -135,7 +136,7 @@ impl Local {
         self.outgoing.drop_backlog();
         self.peers.forget(|_| true);
         self.notify(Event::Lost { reason });
-        self.keeper.set_ticking(true);
+        self.watchdog.set_ticking(true);
     }
 
     fn receive(&mut self, me: Member) -> Result<Option<Event>, Fault> {
@@ -145,7 +146,7 @@ impl Local {
         self.directs_first = !self.directs_first;
         for directs in [self.directs_first, !self.directs_first] {
             let event = match &mut self.subscriber {
-                _ if directs => self.incoming.next(me, &self.keeper.tenancy.mailbox, &mut self.peers),
+                _ if directs => self.incoming.next(me, &self.watchdog.held.mailbox, &mut self.peers),
                 Some(subscriber) => subscriber.next(&self.folder.table, &mut self.peers)?,
                 None => None,
             };
@@ -166,7 +167,7 @@ impl Engine for Local {
     }
 
     fn send(&mut self, to: MemberId, head: &[u8], body: &Bytes, hint: Option<Hint>) {
-        let (Seat::Reader, Some(me), Some(to)) = (self.seat, self.me, Member::from_id(to)) else { return };
+        let (MemberKind::Reader, Some(me), Some(to)) = (self.member_kind, self.me, Member::from_id(to)) else { return };
         self.outgoing.send(me, to, (head, body, hint), &mut self.peers);
         if let Some(error) = self.outgoing.failure.take() {
             self.notify(Event::Ignored { reason: format!("direct messages are held up: {error}") });
@@ -179,7 +180,7 @@ impl Engine for Local {
         match self.publisher.flush(me, &mut self.peers) {
             Ok(()) => {
                 let owes_rings = self.peers.retry();
-                self.keeper.set_ticking(owes_rings || self.publisher.is_blocked() || self.outgoing.is_blocked());
+                self.watchdog.set_ticking(owes_rings || self.publisher.is_blocked() || self.outgoing.is_blocked());
             }
             Err(fault) => self.lose(fault),
         }
@@ -199,7 +200,7 @@ impl Engine for Local {
         };
         let event = event.or_else(|| self.notices.pop_front());
         if let Some(Event::View(_)) = event {
-            self.keeper.review();
+            self.watchdog.review();
         }
         event
     }
@@ -209,16 +210,16 @@ impl Engine for Local {
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
-        self.keeper.tenancy.fifo.as_fd()
+        self.watchdog.held.fifo.as_fd()
     }
 
     fn clear(&mut self) {
-        self.keeper.tenancy.fifo.drain();
-        self.keeper.tenancy.mailbox.note_cleared();
+        self.watchdog.held.fifo.drain();
+        self.watchdog.held.mailbox.note_cleared();
     }
 
     fn set_wake(&mut self, wake: Wake) {
-        self.keeper.tenancy.mailbox.places.set_wake(wake);
+        self.watchdog.held.mailbox.waiters.set_wake(wake);
     }
 
     fn set_patience(&mut self, patience: Duration) {
@@ -226,7 +227,7 @@ impl Engine for Local {
     }
 
     fn bell(&self) -> Option<Arc<dyn Bell>> {
-        Some(Arc::new(BellOf(self.keeper.tenancy.mailbox.clone())))
+        Some(Arc::new(BellOf(self.watchdog.held.mailbox.clone())))
     }
 }
 

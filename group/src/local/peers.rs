@@ -40,7 +40,7 @@ impl Peers {
 
     /// Wakes a member for a message, as the hint and its own wishes say. Without a hint, rings its descriptor.
     pub fn wake(&mut self, member: Member, hint: Option<Hint>) {
-        let done = self.mailbox(member).is_ok_and(|mailbox| !mailbox.places.announce(hint)) || self.ring(member);
+        let done = self.mailbox(member).is_ok_and(|mailbox| !mailbox.waiters.announce(hint)) || self.ring(member);
         if !done && self.folder.table.has(member) && !self.owed.contains(&member) {
             self.owed.push(member);
         }

@@ -6,7 +6,7 @@ use super::folder::Folder;
 use super::mailbox::{Mailbox, OUTBOX};
 use super::mapping::Mapping;
 use super::peers::Peers;
-use super::table::{Entry, Member, READERS, Tail, WINDOW};
+use super::table::{Member, OrderEntry, READERS, Tail, WINDOW};
 use crate::Hint;
 use crate::stall::{PATIENCE, Stall};
 use bytes::Bytes;
@@ -83,7 +83,7 @@ impl Publisher {
             }
             let me = table.next_member(self.slot);
             table.slots[self.slot].cursor.0.store(tail.position + 1, SeqCst);
-            if table.append(tail, Entry::Join(me)) {
+            if table.append(tail, OrderEntry::Join(me)) {
                 members.insert(members.partition_point(|member| member.slot < me.slot), me);
                 self.folder.ring_readers();
                 return Ok(Some(Joined { me, position: tail.position, members }));
@@ -170,7 +170,7 @@ impl Publisher {
             if !copied {
                 self.mailbox.outbox.write(self.written, &chunk);
             }
-            let entry = Entry::Data { slot: self.slot, offset: (self.written % OUTBOX as u64) as u32 };
+            let entry = OrderEntry::Data { slot: self.slot, offset: (self.written % OUTBOX as u64) as u32 };
             copied = !self.folder.table.append(tail, entry);
             if !copied {
                 self.unread.push_back((tail.position, self.written));

@@ -3,9 +3,9 @@
 //! Every change takes effect by one compare-and-swap on the ring. Whoever appends first completes the entry before,
 //! so the slots are exact for the position that it then wins, whatever became of that entry's author.
 
-use super::life::Life;
+use super::liveness::Liveness;
 use super::mapping::Shared;
-use crate::{MemberId, Seat};
+use crate::{MemberId, MemberKind};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Release, Ordering::SeqCst};
 
@@ -22,10 +22,10 @@ const LAP_SHIFT: u32 = KIND_SHIFT + 2;
 const VALUE_MASK: u32 = (1 << VALUE_BITS) - 1;
 const LAP_MASK: u64 = u64::MAX >> LAP_SHIFT;
 
-pub fn slots_for(seat: Seat) -> Range<usize> {
-    match seat {
-        Seat::Reader => 0..READERS,
-        Seat::Caller => READERS..SLOTS,
+pub fn slots_for(member_kind: MemberKind) -> Range<usize> {
+    match member_kind {
+        MemberKind::Reader => 0..READERS,
+        MemberKind::Caller => READERS..SLOTS,
     }
 }
 
@@ -48,7 +48,7 @@ impl Member {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entry {
+pub enum OrderEntry {
     /// A chunk at this offset of the slot's outbox.
     Data {
         slot: usize,
@@ -58,7 +58,7 @@ pub enum Entry {
     Leave(Member),
 }
 
-impl Entry {
+impl OrderEntry {
     fn pack(self, position: u64) -> u64 {
         let (kind, slot, value) = match self {
             Self::Data { slot, offset } => (1, slot, offset),
@@ -85,18 +85,18 @@ pub struct Damaged;
 
 #[repr(C, align(64))]
 pub struct Slot {
-    pub life: Life,
+    pub liveness: Liveness,
     /// Counts joins and leaves, so it is odd while the holder is a member.
     term: AtomicU32,
     /// The position of the slot's last leave.
     left_at: AtomicU64,
     /// The position that a reader takes next.
-    pub cursor: Line<AtomicU64>,
+    pub cursor: CacheLine<AtomicU64>,
 }
 
 /// A cache line of its own, for a value that changes often.
 #[repr(C, align(64))]
-pub struct Line<T>(pub T);
+pub struct CacheLine<T>(pub T);
 
 #[repr(C)]
 pub struct Table {
@@ -108,7 +108,7 @@ pub struct Table {
     slots_used: AtomicU32,
     anyone_blocked: AtomicU32,
     /// Near the first free position, never beyond it.
-    tail_hint: Line<AtomicU64>,
+    tail_hint: CacheLine<AtomicU64>,
     /// A bit for each slot that waits for room.
     blocked: [AtomicU64; SLOTS / 64],
     ring: [AtomicU64; ENTRIES as usize],
@@ -136,11 +136,11 @@ impl Table {
     }
 
     /// The entry at a position, or `None` if there is none yet. An overwritten one is an error.
-    pub fn entry(&self, position: u64) -> Result<Option<Entry>, Damaged> {
+    pub fn entry(&self, position: u64) -> Result<Option<OrderEntry>, Damaged> {
         let word = self.cell(position).load(SeqCst);
         match Self::laps_ahead(word, position) {
             0 => Ok(None),
-            1 => Entry::unpack(word).map(Some).ok_or(Damaged),
+            1 => OrderEntry::unpack(word).map(Some).ok_or(Damaged),
             _ => Err(Damaged),
         }
     }
@@ -165,7 +165,7 @@ impl Table {
     }
 
     /// Succeeds only if nothing was appended since `tail`, so whatever was read of the slots in between still holds.
-    pub fn append(&self, tail: Tail, entry: Entry) -> bool {
+    pub fn append(&self, tail: Tail, entry: OrderEntry) -> bool {
         let word = entry.pack(tail.position);
         let won = self.cell(tail.position).compare_exchange(tail.replaces, word, SeqCst, SeqCst).is_ok();
         if won {
@@ -176,11 +176,11 @@ impl Table {
     }
 
     /// Applies a join or leave to its slot. Anyone may do so, again and however late.
-    pub fn complete(&self, position: u64, entry: Entry) {
+    pub fn complete(&self, position: u64, entry: OrderEntry) {
         let (slot, before) = match entry {
-            Entry::Data { .. } => return,
-            Entry::Join(member) => (member.slot, member.term.wrapping_sub(1)),
-            Entry::Leave(member) => {
+            OrderEntry::Data { .. } => return,
+            OrderEntry::Join(member) => (member.slot, member.term.wrapping_sub(1)),
+            OrderEntry::Leave(member) => {
                 self.slots[member.slot].left_at.fetch_max(position, SeqCst);
                 (member.slot, member.term)
             }
@@ -195,7 +195,7 @@ impl Table {
             if !self.has(member) {
                 break;
             }
-            if self.append(tail, Entry::Leave(member)) {
+            if self.append(tail, OrderEntry::Leave(member)) {
                 return true;
             }
         }

@@ -1,7 +1,7 @@
 //! Members in processes of their own. The test binary turns into one before its `main`, on its only thread.
 
 use crate::member::{Member, message, until, wait_readable};
-use group::{Delivery, Kind, MemberId, Options, Seat};
+use group::{Delivery, Kind, MemberId, MemberKind, Options};
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
 use std::process::{ChildStdout, Command, Stdio};
@@ -23,7 +23,7 @@ impl Child {
         };
         let key = String::from_utf8(options.key.clone().unwrap_or_default()).unwrap();
         let mut process = Command::new(std::env::current_exe().unwrap())
-            .env(VARIABLE, format!("{role}\n{:?}\n{}\n{kind}\n{key}", options.seat, options.group))
+            .env(VARIABLE, format!("{role}\n{:?}\n{}\n{kind}\n{key}", options.member_kind, options.group))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
@@ -69,14 +69,16 @@ static BEFORE_MAIN: extern "C" fn() = before_main;
 
 extern "C" fn before_main() {
     let Ok(text) = std::env::var(VARIABLE) else { return };
-    let [role, seat, group, kind, key] = text.split('\n').collect::<Vec<_>>()[..] else { panic!("bad {VARIABLE}") };
+    let [role, member_kind, group, kind, key] = text.split('\n').collect::<Vec<_>>()[..] else {
+        panic!("bad {VARIABLE}")
+    };
     let kind = match kind {
         "" => Kind::Corosync,
         address if address.contains('@') => Kind::Spread { address: address.into(), delivery: Delivery::Agreed },
         dir => Kind::Local { dir: dir.into(), mode: 0o600 },
     };
-    let seat = if seat == "Reader" { Seat::Reader } else { Seat::Caller };
-    play(role, &Options { group: group.into(), seat, kind, key: (!key.is_empty()).then(|| key.into()) });
+    let member_kind = if member_kind == "Reader" { MemberKind::Reader } else { MemberKind::Caller };
+    play(role, &Options { group: group.into(), member_kind, kind, key: (!key.is_empty()).then(|| key.into()) });
     std::process::exit(0);
 }
 

@@ -3,7 +3,7 @@
 use crate::bed::Bed;
 use crate::lab::Lab;
 use crate::member::{LIMIT, Member, assert_one_stream, until, wait_readable};
-use group::{Cause, Event, Hint, Seat, Wake, Woken};
+use group::{Event, Hint, MemberKind, ViewCause, Wake, Woken};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
@@ -69,7 +69,7 @@ fn views_come_at_the_same_position_for_all(bed: &Bed) {
     let mut visitors = Vec::new();
     for round in 0..6 {
         a.publish(round, 10);
-        let visitor = bed.open(if round % 2 == 0 { Seat::Caller } else { Seat::Reader });
+        let visitor = bed.open(if round % 2 == 0 { MemberKind::Caller } else { MemberKind::Reader });
         b.publish(round, 10);
         visitors.push(visitor);
         until([&mut a, &mut b], |[a, _]| a.members().len() == 2 + visitors.len());
@@ -82,12 +82,12 @@ fn views_come_at_the_same_position_for_all(bed: &Bed) {
     });
     until([&mut last], |[last]| last.stream().last() == a.stream().last());
     assert_one_stream(&[&a, &b, &last]);
-    assert!(a.events.iter().all(|event| !matches!(event, Event::View(view) if view.cause == Cause::Network)));
+    assert!(a.events.iter().all(|event| !matches!(event, Event::View(view) if view.cause == ViewCause::Network)));
 }
 
 fn a_caller_publishes_and_gets_directs_but_no_records(bed: &Bed) {
     let [mut a, mut b] = bed.readers();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     assert!(caller.members().contains(&a.id()) && caller.members().contains(&b.id()));
     caller.publish(1, 100);
     a.publish(2, 100);
@@ -117,7 +117,7 @@ fn directs_reach_only_their_receiver_in_order(bed: &Bed) {
 
 fn huge_messages_arrive_whole_and_in_their_place(bed: &Bed) {
     let [mut a, mut b] = bed.readers();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     caller.engine.set_patience(LIMIT);
     for (number, length) in [10, HUGE, 10].into_iter().enumerate() {
         caller.publish(number as u64, length);
@@ -136,13 +136,13 @@ fn huge_messages_arrive_whole_and_in_their_place(bed: &Bed) {
 
 fn a_reader_that_joins_during_a_huge_record_gets_what_the_others_get(bed: &Bed) {
     let [mut early] = bed.readers();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     caller.engine.set_patience(LIMIT);
     caller.publish(0, 10);
     until([&mut early], |[early]| early.records.len() == 1);
     caller.publish(1, HUGE);
     caller.publish(2, 10);
-    let mut late = bed.join(Seat::Reader);
+    let mut late = bed.join(MemberKind::Reader);
     caller.publish(3, 10);
     let has_last = |reader: &Member| reader.records.last().is_some_and(|(_, number)| *number == 3);
     until([&mut early, &mut late, &mut caller], |[early, late, _]| has_last(early) && has_last(late));
@@ -152,13 +152,13 @@ fn a_reader_that_joins_during_a_huge_record_gets_what_the_others_get(bed: &Bed) 
 
 fn a_killed_process_leaves_the_view(bed: &Bed) {
     let [mut a, mut b] = bed.readers();
-    for seat in [Seat::Reader, Seat::Caller] {
-        let mut child = bed.spawn("serve", seat);
+    for member_kind in [MemberKind::Reader, MemberKind::Caller] {
+        let mut child = bed.spawn("serve", member_kind);
         let id = child.id();
         until([&mut a, &mut b], |readers| readers.iter().all(|reader| reader.members().contains(&id)));
         child.signal(libc::SIGKILL);
         until([&mut a, &mut b], |readers| readers.iter().all(|reader| !reader.members().contains(&id)));
-        assert_eq!(a.view.as_ref().unwrap().cause, Cause::Process);
+        assert_eq!(a.view.as_ref().unwrap().cause, ViewCause::Process);
     }
     assert_one_stream(&[&a, &b]);
 }
@@ -166,7 +166,7 @@ fn a_killed_process_leaves_the_view(bed: &Bed) {
 fn a_stopped_receiver_delays_no_other(bed: &Bed) {
     let [mut a, mut b] = bed.readers();
     a.engine.set_patience(2 * LIMIT);
-    let mut child = bed.spawn("serve", Seat::Caller);
+    let mut child = bed.spawn("serve", MemberKind::Caller);
     let slow = child.id();
     until([&mut a], |[a]| a.members().contains(&slow));
     child.stop();
@@ -181,7 +181,7 @@ fn a_stopped_receiver_delays_no_other(bed: &Bed) {
 
 fn a_stopped_reader_does_not_stall_the_stream(bed: &Bed) {
     let [mut a] = bed.readers();
-    let mut child = bed.spawn("serve", Seat::Reader);
+    let mut child = bed.spawn("serve", MemberKind::Reader);
     let stopped = child.id();
     until([&mut a], |[a]| a.members().contains(&stopped));
     child.stop();
@@ -195,7 +195,7 @@ fn a_stopped_reader_does_not_stall_the_stream(bed: &Bed) {
 
 fn what_is_flushed_before_leaving_arrives(bed: &Bed) {
     let [mut reader] = bed.readers();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     let id = caller.id();
     (0..20).for_each(|number| caller.publish(number, 100));
     drop(caller);
@@ -206,7 +206,7 @@ fn what_is_flushed_before_leaving_arrives(bed: &Bed) {
 /// Brings a reader and a caller to rest, with the reader's descriptor not readable.
 fn quiet_pair(bed: &Bed) -> (Member, Member) {
     let [mut reader] = bed.readers();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     caller.publish(0, 10);
     until([&mut reader], |[reader]| reader.records.len() == 1 && !reader.is_readable());
     (reader, caller)

@@ -3,7 +3,7 @@
 use crate::bed::Bed;
 use crate::child::Child;
 use crate::member::{LIMIT, Member, assert_one_stream, until};
-use group::{Event, MemberId, Seat};
+use group::{Event, MemberId, MemberKind};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -36,7 +36,7 @@ fn kills_and_stops_under_load_lose_double_and_tear_nothing() {
         random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         ((random >> 33) % bound) as usize
     };
-    let mut children = [Seat::Caller, Seat::Caller].map(|seat| bed.spawn("flood", seat));
+    let mut children = [MemberKind::Caller, MemberKind::Caller].map(|member_kind| bed.spawn("flood", member_kind));
     let mut advance = |count: usize| {
         let goal = a.records.len() + count;
         // The flood never lets a reader run dry, so they are served in turn rather than until they are empty.
@@ -55,10 +55,10 @@ fn kills_and_stops_under_load_lose_double_and_tear_nothing() {
             advance(20);
             children[victim].signal(libc::SIGCONT);
         } else {
-            children[victim] = bed.spawn("flood", Seat::Caller);
+            children[victim] = bed.spawn("flood", MemberKind::Caller);
         }
         if round % 10 == 0 {
-            let reader = bed.spawn("flood", Seat::Reader);
+            let reader = bed.spawn("flood", MemberKind::Reader);
             advance(1 + below(200));
             drop(reader);
         }
@@ -93,7 +93,7 @@ fn halt_at_each_point(role: &str, points: usize) -> Vec<usize> {
     let mut own = 0;
     let mut halt = |limit| {
         let before = a.records.len() - own as usize;
-        let child = bed.spawn(role, Seat::Reader);
+        let child = bed.spawn(role, MemberKind::Reader);
         let steps = step(&child, limit);
         for is_alive in [true, false] {
             if !is_alive {
@@ -105,7 +105,7 @@ fn halt_at_each_point(role: &str, points: usize) -> Vec<usize> {
             until([&mut a, &mut b], |readers| readers.iter().all(|reader| reader.records.last() == Some(&(id, last))));
         }
         drop(child);
-        let newcomer = bed.join(Seat::Caller);
+        let newcomer = bed.join(MemberKind::Caller);
         assert_eq!(newcomer.members(), [a.id(), b.id(), newcomer.id()]);
         let id = newcomer.id();
         until([&mut a, &mut b], |readers| {

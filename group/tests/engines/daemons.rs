@@ -3,7 +3,7 @@
 use crate::bed::Bed;
 use crate::lab::Lab;
 use crate::member::{Member, until};
-use group::{Cause, Options, Seat};
+use group::{MemberKind, Options, ViewCause};
 
 fn sees(member: &Member, count: usize) -> bool {
     member.members().len() == count
@@ -26,14 +26,14 @@ fn survives_faults(daemon: &'static str, name: &str) {
 
     lab.apply("cut", 3);
     until(members.each_mut(), |[a, b, c]| sees(a, 2) && sees(b, 2) && sees(c, 1));
-    assert!(members.iter().all(|member| cause(member) == Cause::Network));
+    assert!(members.iter().all(|member| cause(member) == ViewCause::Network));
     members[0].publish(1, 10);
     members[2].publish(2, 10);
     until(members.each_mut(), |members| members.iter().all(|member| member.records.len() == 4));
     assert_eq!(members.each_ref().map(|member| member.records[3].1), [1, 1, 2]);
     lab.apply("heal", 3);
     exchange(&mut members, 3);
-    assert!(members.iter().all(|member| cause(member) == Cause::Network));
+    assert!(members.iter().all(|member| cause(member) == ViewCause::Network));
 
     lab.apply("pause", 2);
     until(members.each_mut(), |[a, _, c]| sees(a, 2) && sees(c, 2));
@@ -44,7 +44,7 @@ fn survives_faults(daemon: &'static str, name: &str) {
     lab.apply("kill", 1);
     until(members.each_mut(), |[a, b, c]| a.view.is_none() && sees(b, 2) && sees(c, 2));
     assert!(members[0].losses()[0].contains(name));
-    assert_eq!(cause(&members[1]), Cause::Network);
+    assert_eq!(cause(&members[1]), ViewCause::Network);
     lab.apply("restart", 1);
     exchange(&mut members, 5);
 }
@@ -60,7 +60,7 @@ fn spread_reports_a_cut_a_pause_and_a_kill_and_recovers() {
 }
 
 #[test]
-fn one_process_holds_several_corosync_seats_and_keeps_its_random_numbers() {
+fn one_process_holds_several_corosync_memberships_and_keeps_its_random_numbers() {
     unsafe extern "C" {
         safe fn srandom(seed: u32);
         safe fn random() -> std::ffi::c_long;
@@ -72,7 +72,7 @@ fn one_process_holds_several_corosync_seats_and_keeps_its_random_numbers() {
     let first = random();
 
     let [bank, shop] = [(); 2].map(|()| Bed::hosts(lab.clone()).options);
-    let caller = Options { seat: Seat::Caller, ..bank.clone() };
+    let caller = Options { member_kind: MemberKind::Caller, ..bank.clone() };
     let mut members = [bank, caller, shop].map(|options| lab.on(1, || Member::open(&options)));
     until(members.each_mut(), |[bank, caller, shop]| sees(bank, 2) && caller.view.is_some() && sees(shop, 1));
     members[1].publish(1, 10);

@@ -1,6 +1,6 @@
 //! The frames of the `spread` and `corosync` engines.
 
-use group::frame::{Codec, Flaw, Frame, Item, Route};
+use group::frame::{Codec, DecodeError, Frame, Item, Route};
 use group::{Hint, MemberId};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -34,8 +34,8 @@ fn every_item_survives_encoding() {
 fn a_signature_covers_group_sender_and_every_byte() {
     let codec = Codec::new("bank", Some(b"key"));
     let frame = codec.encode(SENDER, &sample());
-    assert_eq!(Codec::new("shop", Some(b"key")).decode(SENDER, frame.clone().into()), Err(Flaw::KeysDiffer));
-    assert_eq!(codec.decode(MemberId(6), frame.clone().into()), Err(Flaw::KeysDiffer));
+    assert_eq!(Codec::new("shop", Some(b"key")).decode(SENDER, frame.clone().into()), Err(DecodeError::KeysDiffer));
+    assert_eq!(codec.decode(MemberId(6), frame.clone().into()), Err(DecodeError::KeysDiffer));
     for at in 0..frame.len() {
         let mut changed = frame.clone();
         changed[at] ^= 1;

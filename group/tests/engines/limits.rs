@@ -3,11 +3,11 @@
 use crate::bed::Bed;
 use crate::lab::Lab;
 use crate::member::{Member, until};
-use group::{Error, Options, Seat};
+use group::{Error, MemberKind, Options};
 
 #[test]
 #[ignore = "needs about 17,000 descriptors"]
-fn the_local_engine_seats_4064_callers() {
+fn the_local_engine_admits_4064_callers() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: both calls get a pointer to a live `rlimit`.
     unsafe {
@@ -15,19 +15,19 @@ fn the_local_engine_seats_4064_callers() {
         libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: limit.rlim_max, ..limit });
     }
     let bed = Bed::local();
-    let options = Options { seat: Seat::Caller, ..bed.options.clone() };
+    let options = Options { member_kind: MemberKind::Caller, ..bed.options.clone() };
     let _callers: Vec<_> = (0..4064).map(|n| group::open(&options).unwrap_or_else(|e| panic!("{n}: {e}"))).collect();
     let error = group::open(&options).err().unwrap();
-    assert!(matches!(error, Error::Full { seats: 4064, .. }), "{error}");
+    assert!(matches!(error, Error::Full { slots: 4064, .. }), "{error}");
 }
 
 #[test]
 #[ignore = "takes long to join 120 members"]
-fn corosync_seats_120_members() {
+fn corosync_admits_120_members() {
     let Some(lab) = Lab::shared("corosync") else { return };
     let bed = Bed::hosts(lab);
-    let _members: Vec<Member> = (0..120).map(|_| bed.join(Seat::Caller)).collect();
-    let mut last = bed.open(Seat::Caller);
+    let _members: Vec<Member> = (0..120).map(|_| bed.join(MemberKind::Caller)).collect();
+    let mut last = bed.open(MemberKind::Caller);
     until([&mut last], |[last]| last.losses().iter().any(|why| why.contains("120 members")));
 }
 

@@ -1,8 +1,8 @@
 //! What only the `local` engine does.
 
-use crate::bed::{Bed, Place};
+use crate::bed::{Bed, WaitCell};
 use crate::member::{LIMIT, Member, until};
-use group::{Error, Hint, Kind, Options, Seat, Wake, Woken};
+use group::{Error, Hint, Kind, MemberKind, Options, Wake, Woken};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::os::unix::thread::JoinHandleExt;
@@ -12,7 +12,7 @@ use std::time::Duration;
 const ROUTINE: Option<Hint> = Some(Hint { channel: 1, serial: 0 });
 
 fn channel(bed: &Bed) -> PathBuf {
-    let Place::Folder(dir) = &bed.place else { unreachable!() };
+    let WaitCell::Folder(dir) = &bed.cell else { unreachable!() };
     dir.path().join(format!("{}.channel", bed.options.group))
 }
 
@@ -45,7 +45,7 @@ fn a_stalled_reader_is_expelled_and_rejoins_with_the_same_descriptor_and_bell() 
 fn a_reader_that_wants_no_waking_is_rung_before_it_holds_anyone_up() {
     let bed = Bed::local();
     let [mut reader] = bed.readers();
-    let mut callers = [(); 8].map(|()| bed.join(Seat::Caller));
+    let mut callers = [(); 8].map(|()| bed.join(MemberKind::Caller));
     reader.engine.set_wake(Wake::Never);
     // First one outbox fills, then the order itself.
     for (senders, length) in [(1, 10_000), (8, 0)] {
@@ -63,7 +63,7 @@ fn a_reader_that_wants_no_waking_is_rung_before_it_holds_anyone_up() {
 fn a_full_order_holds_back_records_and_joins_until_the_reader_moves() {
     let bed = Bed::local();
     let [mut reader] = bed.readers();
-    let [mut a, mut b] = [(); 2].map(|()| bed.join(Seat::Caller));
+    let [mut a, mut b] = [(); 2].map(|()| bed.join(MemberKind::Caller));
     for number in 0..15_000 {
         for caller in [&mut a, &mut b] {
             caller.engine.set_patience(LIMIT);
@@ -71,7 +71,7 @@ fn a_full_order_holds_back_records_and_joins_until_the_reader_moves() {
         }
     }
     assert!(a.engine.backlog() > 0);
-    let mut late = bed.open(Seat::Caller);
+    let mut late = bed.open(MemberKind::Caller);
     late.engine.set_patience(LIMIT);
     assert_eq!(late.engine.poll(), None);
     until([&mut reader, &mut a, &mut b, &mut late], |[reader, .., late]| {
@@ -98,7 +98,7 @@ fn exec_ends_a_membership_and_fork_does_not_prolong_it() {
     let [mut reader] = bed.readers();
     for role in ["exec", "fork and exit"] {
         let views = reader.events.len();
-        let mut child = bed.spawn(role, Seat::Reader);
+        let mut child = bed.spawn(role, MemberKind::Reader);
         child.id();
         until([&mut reader], |[reader]| reader.events.len() == views + 2);
         assert_eq!(reader.members(), [reader.id()]);
@@ -111,28 +111,28 @@ fn a_dead_senders_files_stay_until_its_records_are_read() {
     let [mut reader] = bed.readers();
     let files = || std::fs::read_dir(channel(&bed)).unwrap().count();
     let alone = files();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     caller.publish(0, 100);
     drop(caller);
-    drop(bed.join(Seat::Caller));
+    drop(bed.join(MemberKind::Caller));
     assert_eq!(files(), alone + 4);
     until([&mut reader], |[reader]| reader.records.len() == 1 && files() == alone);
 }
 
 #[test]
-fn the_thirty_third_reader_is_refused_until_a_seat_is_free() {
+fn the_thirty_third_reader_is_refused_until_a_slot_is_free() {
     let bed = Bed::local();
-    let mut readers: Vec<Member> = (0..32).map(|_| bed.open(Seat::Reader)).collect();
-    assert!(matches!(group::open(&bed.options), Err(Error::Full { seats: 32, .. })));
-    // The others never read, so they keep the seat from being reused until they are expelled.
+    let mut readers: Vec<Member> = (0..32).map(|_| bed.open(MemberKind::Reader)).collect();
+    assert!(matches!(group::open(&bed.options), Err(Error::Full { slots: 32, .. })));
+    // The others never read, so they keep the slot from being reused until they are expelled.
     readers.pop();
-    assert!(bed.join(Seat::Reader).members().len() < 32);
+    assert!(bed.join(MemberKind::Reader).members().len() < 32);
 }
 
 #[test]
 fn another_layout_is_refused_while_in_use_and_replaced_afterwards() {
     let bed = Bed::local();
-    let user = bed.join(Seat::Reader);
+    let user = bed.join(MemberKind::Reader);
     overwrite(&bed, "table", 8, &99u32.to_le_bytes());
     let error = group::open(&bed.options).err().unwrap();
     assert!(matches!(error, Error::Version { found: 99, .. }) && error.to_string().contains("same MEAD"));
@@ -147,7 +147,7 @@ fn another_layout_is_refused_while_in_use_and_replaced_afterwards() {
 fn a_damaged_outbox_ends_the_membership_and_not_the_process() {
     let bed = Bed::local();
     let [mut reader] = bed.readers();
-    let mut caller = bed.join(Seat::Caller);
+    let mut caller = bed.join(MemberKind::Caller);
     caller.publish(0, 100);
     overwrite(&bed, "32", 0, &vec![0xff; 200_000]);
     until([&mut reader], |[reader]| !reader.losses().is_empty() && reader.view.is_some());
@@ -159,7 +159,7 @@ fn files_get_the_mode_that_was_asked_for() {
     let mut bed = Bed::local();
     let Kind::Local { mode, .. } = &mut bed.options.kind else { unreachable!() };
     *mode = 0o660;
-    let _member = bed.join(Seat::Reader);
+    let _member = bed.join(MemberKind::Reader);
     let modes = ["", "table", "0", "0.fifo"]
         .map(|file| channel(&bed).join(file).metadata().unwrap().permissions().mode() & 0o777);
     assert_eq!(modes, [0o770, 0o660, 0o660, 0o660]);
@@ -200,7 +200,7 @@ fn a_full_file_system_is_an_error() {
 fn a_signal_handler_interrupts_a_wait() {
     extern "C" fn nothing(_: i32) {}
     let bed = Bed::local();
-    let member = bed.join(Seat::Caller);
+    let member = bed.join(MemberKind::Caller);
     let bell = member.engine.bell().unwrap();
     assert!(bell.reserve(ROUTINE.unwrap()));
     // SAFETY: the handler does nothing.

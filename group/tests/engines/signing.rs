@@ -4,7 +4,7 @@ use crate::bed::Bed;
 use crate::member::{Member, assert_one_stream, message, until};
 use crate::stand_in::{client, digest, next_data, spread_group};
 use group::frame::{Codec, Frame, Item, Route};
-use group::{MemberId, Options, Seat};
+use group::{MemberId, MemberKind, Options};
 use spread_client::{Connection, Multicast, Service};
 
 struct Puppet {
@@ -131,7 +131,7 @@ fn a_replay_fools_no_reader_that_never_saw_the_original() {
     let mut successor = Puppet::join(&bed, "caller");
     drop(first);
 
-    let mut reader = bed.join(Seat::Reader);
+    let mut reader = bed.join(MemberKind::Reader);
     tape.iter().for_each(|frame| successor.play(frame));
     until([&mut reader], |[reader]| reader.has_ignored("replay"));
     reader.publish(2, 10);
@@ -148,7 +148,7 @@ fn a_new_reader_takes_the_records_of_a_sender_that_dies_before_answering_it() {
     puppet.say(Route::Readers, record(0));
     until([&mut old], |[old]| old.records.len() == 1);
 
-    let mut new = bed.join(Seat::Reader);
+    let mut new = bed.join(MemberKind::Reader);
     puppet.say(Route::Readers, record(1));
     puppet.client.disconnect().unwrap();
     until([&mut old, &mut new], |[old, new]| {

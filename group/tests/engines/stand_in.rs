@@ -1,9 +1,9 @@
 //! The `spread` engine against a daemon that is absent, dies, lies or is in a hurry.
 
-use crate::bed::{Bed, Place};
+use crate::bed::{Bed, WaitCell};
 use crate::member::{LIMIT, Member, until};
 use group::frame::{Codec, Item};
-use group::{Delivery, Error, Hint, Kind, MemberId, Options, Seat};
+use group::{Delivery, Error, Hint, Kind, MemberId, MemberKind, Options};
 use spread_client::{Connection, Data, Message, Service};
 use spread_stand_in::Daemon;
 use std::io::{Read, Write};
@@ -19,7 +19,7 @@ pub fn digest(name: &str) -> u64 {
 
 /// A plain Spread client of the bed's stand-in, which has joined these groups.
 pub fn client(bed: &Bed, name: &str, groups: &[&str]) -> Connection {
-    let Place::StandIn(daemon) = &bed.place else { unreachable!() };
+    let WaitCell::StandIn(daemon) = &bed.cell else { unreachable!() };
     let mut client =
         Connection::connect(&daemon.address().parse().unwrap(), &spread_client::Options::named(name)).unwrap();
     client.stream().set_read_timeout(Some(LIMIT)).unwrap();
@@ -40,7 +40,7 @@ pub fn next_data(client: &mut Connection) -> Data {
 
 fn at(address: &str) -> Options {
     let kind = Kind::Spread { address: address.into(), delivery: Delivery::Agreed };
-    Options { group: "bank".into(), seat: Seat::Reader, kind, key: None }
+    Options { group: "bank".into(), member_kind: MemberKind::Reader, kind, key: None }
 }
 
 #[test]
@@ -93,12 +93,12 @@ fn a_refusal_and_a_broken_frame_are_reported_and_retried() {
 fn a_reader_whose_program_is_busy_or_briefly_stopped_is_not_cut_off() {
     let bed = Bed::stand_in();
     let [mut sender, mut busy] = bed.readers();
-    let mut child = bed.spawn("serve", Seat::Reader);
+    let mut child = bed.spawn("serve", MemberKind::Reader);
     let stopped = child.id();
     // The sender waits only for readers whose hello it has heard, so the test waits for one too.
     until([&mut sender], |[sender]| sender.members().contains(&stopped));
     let mut listener = client(&bed, "tap", &[&spread_group(&bed)]);
-    let _prompts_hellos = bed.join(Seat::Caller);
+    let _prompts_hellos = bed.join(MemberKind::Caller);
     while MemberId(digest(&next_data(&mut listener).sender)) != stopped {}
     sender.publish(0, 0);
     until([&mut sender], |[sender]| sender.records.len() == 1);
@@ -118,9 +118,9 @@ fn many_busy_senders_do_not_overrun_the_daemons_queue_for_a_stopped_reader() {
     const RECORDS: u64 = 120;
     let bed = Bed::stand_in();
     let [mut reader] = bed.readers();
-    let mut senders: Vec<_> = (0..30).map(|_| bed.join(Seat::Caller)).collect();
+    let mut senders: Vec<_> = (0..30).map(|_| bed.join(MemberKind::Caller)).collect();
     let mut listener = client(&bed, "tap", &[&spread_group(&bed)]);
-    let mut child = bed.spawn("serve", Seat::Reader);
+    let mut child = bed.spawn("serve", MemberKind::Reader);
     let stopped = child.id();
     // A sender waits only for readers whose hello it has heard. The daemon puts this message behind that hello.
     while MemberId(digest(&next_data(&mut listener).sender)) != stopped {}

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::limits::{Standing, tell};
+use super::limits::{Margin, summarise};
 use super::select::{Choice, Situation};
 use super::streak::Streak;
 use crate::{Contract, Measurement, Policy, Setting};
@@ -73,20 +73,20 @@ fn by_knobs(situation: &Situation, choice: &Choice, setting: &Setting, processes
     let mut shortfall = choice.shortfall.clone();
     for (name, knobs) in situation.model.policy.contracts().skip(choice.contract.unwrap_or(usize::MAX)) {
         let limits = situation.limits(knobs);
-        let mut findings = limits.measure();
-        findings.extend(limits.expect(setting, processes));
-        let worst = findings.iter().map(|finding| finding.standing).max().unwrap_or(Standing::Within);
+        let mut assessments = limits.measure();
+        assessments.extend(limits.expect(setting, processes));
+        let worst = assessments.iter().map(|assessment| assessment.margin).max().unwrap_or(Margin::Within);
         let reason = match worst {
-            Standing::Within => format!("{setting} meets the knobs"),
-            _ => tell(findings.iter().filter(|finding| finding.standing == worst)),
+            Margin::Within => format!("{setting} meets the knobs"),
+            _ => summarise(assessments.iter().filter(|assessment| assessment.margin == worst)),
         };
         match (worst, name) {
-            (Standing::Beyond, _) => shortfall = shortfall.or(Some(reason)),
+            (Margin::Beyond, _) => shortfall = shortfall.or(Some(reason)),
             (_, Some(name)) => {
                 let reason = format!("{}. Fallback {name:?} holds", shortfall.unwrap_or_default());
                 return Judgement { contract: Contract::Degraded, fallback: Some(name.to_owned()), reason };
             }
-            (Standing::Within, None) => return Judgement::new(Contract::Met, reason),
+            (Margin::Within, None) => return Judgement::new(Contract::Met, reason),
             (_, None) => return Judgement::new(Contract::AtRisk, reason),
         }
     }

@@ -14,7 +14,7 @@ const NEAR: f64 = 0.9;
 
 /// How a setting stands against one limit, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Standing {
+pub(super) enum Margin {
     Within,
     Near,
     /// The profile has no row for it.
@@ -54,21 +54,21 @@ impl Knob {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Finding {
+pub(super) struct Assessment {
     pub knob: Knob,
-    pub standing: Standing,
+    pub margin: Margin,
     pub text: String,
 }
 
-impl Finding {
+impl Assessment {
     /// A quantity that uses `share` of its limit.
     fn of(knob: Knob, share: f64, quantity: String, limit: String) -> Self {
-        let (standing, word) = match share {
-            ..NEAR => (Standing::Within, "is within"),
-            NEAR..=1.0 => (Standing::Near, "is near"),
-            _ => (Standing::Beyond, "exceeds"),
+        let (margin, word) = match share {
+            ..NEAR => (Margin::Within, "is within"),
+            NEAR..=1.0 => (Margin::Near, "is near"),
+            _ => (Margin::Beyond, "exceeds"),
         };
-        Self { knob, standing, text: format!("{quantity} {word} {limit}") }
+        Self { knob, margin, text: format!("{quantity} {word} {limit}") }
     }
 
     fn of_time(knob: Knob, what: &str, time: Duration, key: &str, limit: Duration) -> Self {
@@ -77,18 +77,18 @@ impl Finding {
     }
 
     /// Whether it bars the setting from being chosen.
-    pub fn strikes(&self) -> bool {
-        self.standing >= Standing::Unknown
+    pub fn disqualifies(&self) -> bool {
+        self.margin >= Margin::Unknown
     }
 }
 
 /// The texts of some findings, as one sentence.
-pub(super) fn tell<'a>(findings: impl IntoIterator<Item = &'a Finding>) -> String {
-    findings.into_iter().map(|finding| finding.text.as_str()).collect::<Vec<_>>().join("; ")
+pub(super) fn summarise<'a>(assessments: impl IntoIterator<Item = &'a Assessment>) -> String {
+    assessments.into_iter().map(|assessment| assessment.text.as_str()).collect::<Vec<_>>().join("; ")
 }
 
 /// One contract at one moment.
-pub(super) struct Limits<'a> {
+pub(super) struct Evaluator<'a> {
     pub knobs: &'a Knobs,
     /// The profile at the present number of clients.
     pub rows: Vec<ProfileRow>,
@@ -96,7 +96,7 @@ pub(super) struct Limits<'a> {
     latencies: &'a Latencies,
 }
 
-impl<'a> Limits<'a> {
+impl<'a> Evaluator<'a> {
     pub fn new(knobs: &'a Knobs, model: Model<'a>, latencies: &'a Latencies) -> Self {
         let rows = knobs.scalability.as_ref().map(|knob| knob.profile.at(model.m.clients)).unwrap_or_default();
         Self { knobs, rows, model, latencies }
@@ -112,64 +112,64 @@ impl<'a> Limits<'a> {
     }
 
     /// What the profile and the models expect of a setting of which `processes` run.
-    pub fn expect(&self, setting: &Setting, processes: u32) -> Vec<Finding> {
+    pub fn expect(&self, setting: &Setting, processes: u32) -> Vec<Assessment> {
         let running = Setting { replicas: processes, ..setting.clone() };
-        let mut findings = Vec::new();
-        findings.extend(self.knobs.scalability.iter().flat_map(|knob| self.scalability(knob, setting)));
-        findings.extend(self.knobs.faults.map(|knob| faults(knob, &running)));
-        findings.extend(self.knobs.availability.iter().map(|knob| self.availability(knob, &running)));
-        findings.extend(self.knobs.real_time.iter().flat_map(|knob| self.real_time(knob, setting, &running)));
-        findings
+        let mut assessments = Vec::new();
+        assessments.extend(self.knobs.scalability.iter().flat_map(|knob| self.scalability(knob, setting)));
+        assessments.extend(self.knobs.faults.map(|knob| faults(knob, &running)));
+        assessments.extend(self.knobs.availability.iter().map(|knob| self.availability(knob, &running)));
+        assessments.extend(self.knobs.real_time.iter().flat_map(|knob| self.real_time(knob, setting, &running)));
+        assessments
     }
 
     /// What the last interval showed, whatever was expected.
-    pub fn measure(&self) -> Vec<Finding> {
+    pub fn measure(&self) -> Vec<Assessment> {
         let m = self.model.m;
-        let mut findings = Vec::new();
+        let mut assessments = Vec::new();
         if let Some(knob) = &self.knobs.scalability {
             let latency_us = m.latency.mean().unwrap_or_default().as_nanos() as f64 / 1e3;
-            findings.extend(against(knob, "measured ", latency_us, m.bandwidth / 1e6));
+            assessments.extend(against(knob, "measured ", latency_us, m.bandwidth / 1e6));
         }
         if let Some(knob) = &self.knobs.real_time {
-            findings.extend(deadline(knob, "measured ", m.latency.percentile(knob.percentile)));
+            assessments.extend(deadline(knob, "measured ", m.latency.percentile(knob.percentile)));
         }
-        findings
+        assessments
     }
 
-    fn scalability(&self, knob: &Scalability, setting: &Setting) -> Vec<Finding> {
-        let finding = |standing, text| Finding { knob: Knob::Scalability, standing, text };
+    fn scalability(&self, knob: &Scalability, setting: &Setting) -> Vec<Assessment> {
+        let assessment = |margin, text| Assessment { knob: Knob::Scalability, margin, text };
         let clients = self.model.m.clients;
         let Some(row) = self.row(setting) else {
-            return vec![finding(Standing::Unknown, format!("{setting} is unmeasured at {}", show_clients(clients)))];
+            return vec![assessment(Margin::Unknown, format!("{setting} is unmeasured at {}", show_clients(clients)))];
         };
-        let mut findings = against(knob, "", row.latency_us, row.bandwidth_mb_s).to_vec();
+        let mut assessments = against(knob, "", row.latency_us, row.bandwidth_mb_s).to_vec();
         if clients > row.clients {
-            findings.push(finding(
-                Standing::Near,
+            assessments.push(assessment(
+                Margin::Near,
                 format!("{clients} clients is unmeasured: the profile ends at {}", row.clients),
             ));
         }
-        findings
+        assessments
     }
 
-    fn availability(&self, knob: &Availability, setting: &Setting) -> Finding {
+    fn availability(&self, knob: &Availability, setting: &Setting) -> Assessment {
         let lost = self.model.unavailability(knob, setting);
-        let (standing, word) = match lost / (1.0 - knob.target) {
-            ..NEAR => (Standing::Within, "reaches"),
-            NEAR..=1.0 => (Standing::Near, "barely reaches"),
-            _ => (Standing::Beyond, "misses"),
+        let (margin, word) = match lost / (1.0 - knob.target) {
+            ..NEAR => (Margin::Within, "reaches"),
+            NEAR..=1.0 => (Margin::Near, "barely reaches"),
+            _ => (Margin::Beyond, "misses"),
         };
         // Rounding must not show 100 %.
         let (expected, target) = (show_share(1.0 - lost.max(1e-11)), show_share(knob.target));
         let mtbf = show_duration(from_seconds(self.model.mtbf(knob)));
         let text = format!("availability {expected} {word} the target {target} with a replica failing every {mtbf}");
-        Finding { knob: Knob::Availability, standing, text }
+        Assessment { knob: Knob::Availability, margin, text }
     }
 
-    fn real_time(&self, knob: &RealTime, setting: &Setting, running: &Setting) -> Vec<Finding> {
+    fn real_time(&self, knob: &RealTime, setting: &Setting, running: &Setting) -> Vec<Assessment> {
         let pause = from_seconds(self.model.pause(running));
         let outage =
-            knob.max_outage.map(|limit| Finding::of_time(Knob::RealTime, "failover", pause, "max_outage", limit));
+            knob.max_outage.map(|limit| Assessment::of_time(Knob::RealTime, "failover", pause, "max_outage", limit));
         // A profile's mean stands in for the percentile until the setting has been tried.
         let no_larger = self.rows.iter().filter(|row| row.style == setting.style && row.replicas <= setting.replicas);
         let nearest = no_larger.max_by_key(|row| row.replicas);
@@ -183,16 +183,16 @@ pub(super) fn show_clients(clients: u32) -> String {
     format!("{clients} client{}", if clients == 1 { "" } else { "s" })
 }
 
-fn against(knob: &Scalability, label: &str, latency_us: f64, bandwidth_mb_s: f64) -> [Finding; 2] {
+fn against(knob: &Scalability, label: &str, latency_us: f64, bandwidth_mb_s: f64) -> [Assessment; 2] {
     let (latency, bandwidth) = knob.shares(latency_us, bandwidth_mb_s);
     [
-        Finding::of(
+        Assessment::of(
             Knob::Scalability,
             latency,
             format!("{label}latency {}", show_duration(from_seconds(latency_us / 1e6))),
             format!("max_latency {}", show_duration(knob.max_latency)),
         ),
-        Finding::of(
+        Assessment::of(
             Knob::Scalability,
             bandwidth,
             format!("{label}bandwidth {}", show_bandwidth(bandwidth_mb_s * 1e6)),
@@ -201,19 +201,19 @@ fn against(knob: &Scalability, label: &str, latency_us: f64, bandwidth_mb_s: f64
     ]
 }
 
-fn deadline(knob: &RealTime, label: &str, latency: Option<Duration>) -> Option<Finding> {
+fn deadline(knob: &RealTime, label: &str, latency: Option<Duration>) -> Option<Assessment> {
     let what = format!("{label}p{} latency", knob.percentile);
-    Some(Finding::of_time(Knob::RealTime, &what, latency?, "the deadline", knob.deadline?))
+    Some(Assessment::of_time(Knob::RealTime, &what, latency?, "the deadline", knob.deadline?))
 }
 
-fn faults(knob: Faults, setting: &Setting) -> Finding {
+fn faults(knob: Faults, setting: &Setting) -> Assessment {
     let asked = format!("faults crash = {}, value = {}", knob.crash, knob.value);
-    let (standing, text) = match knob.processes_needed(setting.style) {
-        None => (Standing::Beyond, format!("{asked} needs voting")),
+    let (margin, text) = match knob.processes_needed(setting.style) {
+        None => (Margin::Beyond, format!("{asked} needs voting")),
         Some(needed) if setting.processes() < needed => {
-            (Standing::Beyond, format!("{asked} needs {needed} running replicas, not {}", setting.processes()))
+            (Margin::Beyond, format!("{asked} needs {needed} running replicas, not {}", setting.processes()))
         }
-        Some(_) => (Standing::Within, format!("{setting} masks {asked}")),
+        Some(_) => (Margin::Within, format!("{setting} masks {asked}")),
     };
-    Finding { knob: Knob::Faults, standing, text }
+    Assessment { knob: Knob::Faults, margin, text }
 }

@@ -23,7 +23,7 @@ use select::Situation;
 use streak::Streak;
 
 /// After this many holds in an unwanted setting it is left, even if the wanted one keeps changing.
-const PATIENCE: u32 = 3;
+const MAX_HOLDS: u32 = 3;
 
 /// What one measurement leads to.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -60,7 +60,7 @@ impl Chooser {
         if policy.contracts().any(|(_, knobs)| knobs.real_time.is_some()) {
             self.latencies.observe(current, m);
         }
-        let cause = self.cause(policy, overrides, current, &turned);
+        let urgent_reason = self.urgent_reason(policy, overrides, current, &turned);
 
         let situation = Situation { model: Model { policy, m }, latencies: &self.latencies, held: &held, current };
         let choice = (!policy.knobs.is_empty()).then(|| situation.choose());
@@ -72,14 +72,14 @@ impl Chooser {
             self.unwanted.end();
         }
         let overdue =
-            next != *current && self.unwanted.observe(current.clone(), m.time) >= policy.hold.saturating_mul(PATIENCE);
-        let reason = match (cause, &choice) {
-            (Some(cause), Some(choice)) => Some(format!("{cause}; {}", choice.reason)),
-            (Some(cause), None) => Some(cause),
+            next != *current && self.unwanted.observe(current.clone(), m.time) >= policy.hold.saturating_mul(MAX_HOLDS);
+        let reason = match (urgent_reason, &choice) {
+            (Some(urgent_reason), Some(choice)) => Some(format!("{urgent_reason}; {}", choice.reason)),
+            (Some(urgent_reason), None) => Some(urgent_reason),
             (None, Some(choice)) => {
                 (has_held || overdue || held.over(current) != *current).then(|| choice.reason.clone())
             }
-            (None, None) => Some(self.standing_cause()),
+            (None, None) => Some(self.default_reason()),
         };
         let change = reason.filter(|_| next != *current && policy.check(&next).is_ok()).map(|reason| (next, reason));
 
@@ -90,7 +90,7 @@ impl Chooser {
     }
 
     /// What calls for a change at once: a person's order, or a rule, which has done its own waiting.
-    fn cause(
+    fn urgent_reason(
         &mut self,
         policy: &Policy,
         overrides: &Overrides,
@@ -111,7 +111,7 @@ impl Chooser {
     }
 
     /// Why a service without knobs has the setting that it has.
-    fn standing_cause(&self) -> String {
+    fn default_reason(&self) -> String {
         let rules: Vec<String> = self.rules.applying().map(|rule| format!("rule {rule}")).collect();
         if rules.is_empty() { "the service's own setting".to_owned() } else { rules.join(", ") }
     }

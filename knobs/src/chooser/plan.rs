@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::latencies::Latencies;
-use super::limits::{Knob, Limits};
+use super::limits::{Evaluator, Knob};
 use super::model::Model;
 use super::select::{Candidate, Situation};
 use crate::{Knobs, Measurement, Overrides, Policy, Setting, Style};
@@ -85,7 +85,7 @@ fn row(situation: &Situation) -> PlanRow {
     }
 }
 
-fn losers(situation: &Situation, limits: &Limits, winner: Option<&Setting>) -> Vec<Loser> {
+fn losers(situation: &Situation, limits: &Evaluator, winner: Option<&Setting>) -> Vec<Loser> {
     let Some(knob) = &limits.knobs.scalability else { return Vec::new() };
     let candidates = situation.candidates(limits);
     let (most, least) = winner.map_or((0, None), |setting| (setting.replicas, limits.cost(setting)));
@@ -152,7 +152,7 @@ pub(crate) fn contradictions(policy: &Policy) -> Vec<String> {
 fn culprits(situation: &Situation) -> String {
     let knobs = &situation.model.policy.knobs;
     let limits = situation.limits(knobs);
-    let struck: Vec<[bool; 4]> = situation.everything(&limits).iter().map(Candidate::struck_by).collect();
+    let struck: Vec<[bool; 4]> = situation.everything(&limits).iter().map(Candidate::disqualified_by).collect();
     let members = |set: u8| (0..Knob::ALL.len()).filter(move |knob| set & (1 << knob) != 0);
     let sets = (1..16_u8).filter(|set| members(*set).all(|knob| Knob::ALL[knob].is_in(knobs)));
     let smallest = sets

@@ -6,7 +6,7 @@ use super::streak::Streak;
 use crate::{Measurement, Overrides, Policy, Rule};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Watch {
+struct RuleState {
     /// Kept whole, so that a new policy cannot inherit another rule's state.
     rule: Rule,
     applies: bool,
@@ -14,7 +14,7 @@ struct Watch {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Rules(Vec<Watch>);
+pub(super) struct Rules(Vec<RuleState>);
 
 impl Rules {
     /// Returns the comparisons of the rules that began or ceased to apply.
@@ -22,7 +22,8 @@ impl Rules {
         let mut turned = Vec::new();
         let watch = |rule: &Rule| {
             let known = self.0.iter().find(|watch| watch.rule == *rule).cloned();
-            let mut watch = known.unwrap_or(Watch { rule: rule.clone(), applies: false, beyond: Streak::default() });
+            let mut watch =
+                known.unwrap_or(RuleState { rule: rule.clone(), applies: false, beyond: Streak::default() });
             let (beyond, comparison) = rule.test(m);
             if watch.beyond.observe(beyond, m.time) >= rule.hold && watch.applies != beyond {
                 watch.applies = beyond;

@@ -1,7 +1,7 @@
 //! Lists the candidate settings, lets each knob strike some out, and picks among the rest.
 
 use super::latencies::Latencies;
-use super::limits::{Finding, Knob, Limits, show_clients, tell};
+use super::limits::{Assessment, Evaluator, Knob, show_clients, summarise};
 use super::model::Model;
 use crate::{Knobs, MAX_REPLICAS, Overrides, Setting, StateSource, Style};
 
@@ -10,21 +10,22 @@ const BY_PRICE: [Style; 5] = [Style::ColdPassive, Style::WarmPassive, Style::Sem
 
 pub(super) struct Candidate {
     pub setting: Setting,
-    pub findings: Vec<Finding>,
+    pub assessments: Vec<Assessment>,
 }
 
 impl Candidate {
     pub fn fits(&self) -> bool {
-        !self.findings.iter().any(Finding::strikes)
+        !self.assessments.iter().any(Assessment::disqualifies)
     }
 
     pub fn objections(&self) -> String {
-        tell(self.findings.iter().filter(|finding| finding.strikes()))
+        summarise(self.assessments.iter().filter(|assessment| assessment.disqualifies()))
     }
 
     /// For each knob, whether it strikes this candidate out. Less is better.
-    pub fn struck_by(&self) -> [bool; 4] {
-        Knob::ALL.map(|knob| self.findings.iter().any(|finding| finding.knob == knob && finding.strikes()))
+    pub fn disqualified_by(&self) -> [bool; 4] {
+        Knob::ALL
+            .map(|knob| self.assessments.iter().any(|assessment| assessment.knob == knob && assessment.disqualifies()))
     }
 }
 
@@ -47,8 +48,8 @@ pub(super) struct Situation<'a> {
 }
 
 impl<'a> Situation<'a> {
-    pub fn limits(&self, knobs: &'a Knobs) -> Limits<'a> {
-        Limits::new(knobs, self.model, self.latencies)
+    pub fn limits(&self, knobs: &'a Knobs) -> Evaluator<'a> {
+        Evaluator::new(knobs, self.model, self.latencies)
     }
 
     fn own(&self) -> Setting {
@@ -96,13 +97,15 @@ impl<'a> Situation<'a> {
         running.chain((fewest == 1).then_some((Style::ColdPassive, cold))).collect()
     }
 
-    fn assess(&self, limits: &Limits, shapes: Vec<(Style, u32)>) -> Vec<Candidate> {
+    fn assess(&self, limits: &Evaluator, shapes: Vec<(Style, u32)>) -> Vec<Candidate> {
         let allowed = shapes.into_iter().filter(|&(style, replicas)| self.barred(style, replicas).is_none());
         let settings = allowed.map(|(style, replicas)| self.setting(limits.knobs, style, replicas));
-        settings.map(|setting| Candidate { findings: limits.expect(&setting, setting.processes()), setting }).collect()
+        settings
+            .map(|setting| Candidate { assessments: limits.expect(&setting, setting.processes()), setting })
+            .collect()
     }
 
-    pub fn candidates(&self, limits: &Limits) -> Vec<Candidate> {
+    pub fn candidates(&self, limits: &Evaluator) -> Vec<Candidate> {
         let shapes = match limits.knobs.scalability {
             Some(_) => limits.rows.iter().map(|row| (row.style, row.replicas)).collect(),
             None => self.all_shapes(limits.knobs),
@@ -111,7 +114,7 @@ impl<'a> Situation<'a> {
     }
 
     /// The candidates, and also the present setting and those that the profile lacks.
-    pub fn everything(&self, limits: &Limits) -> Vec<Candidate> {
+    pub fn everything(&self, limits: &Evaluator) -> Vec<Candidate> {
         let present = self.held.over(self.current);
         let mut shapes = self.all_shapes(limits.knobs);
         shapes.extend(limits.rows.iter().map(|row| (row.style, row.replicas)));
@@ -120,7 +123,7 @@ impl<'a> Situation<'a> {
     }
 
     /// Orders the settings that fit a contract; the least wins.
-    fn preference(&self, limits: &Limits, setting: &Setting) -> (u32, u32, u64, usize) {
+    fn preference(&self, limits: &Evaluator, setting: &Setting) -> (u32, u32, u64, usize) {
         let own = self.own();
         let price = BY_PRICE.iter().position(|style| *style == setting.style).unwrap_or_default();
         let other_style = u32::from(setting.style != own.style);
@@ -137,20 +140,21 @@ impl<'a> Situation<'a> {
     }
 
     /// The best setting for a contract. A fallback keeps what it can of the knobs that it leaves out.
-    fn best(&self, limits: &Limits, main: &Limits) -> Option<Candidate> {
+    fn best(&self, limits: &Evaluator, main: &Evaluator) -> Option<Candidate> {
         let given_up = |setting: &Setting| {
-            let findings = main.expect(setting, setting.processes());
-            Knob::ALL.map(|knob| !knob.is_in(limits.knobs) && findings.iter().any(|f| f.knob == knob && f.strikes()))
+            let assessments = main.expect(setting, setting.processes());
+            Knob::ALL
+                .map(|knob| !knob.is_in(limits.knobs) && assessments.iter().any(|f| f.knob == knob && f.disqualifies()))
         };
         let fitting = self.candidates(limits).into_iter().filter(Candidate::fits);
         fitting.min_by_key(|candidate| (given_up(&candidate.setting), self.preference(limits, &candidate.setting)))
     }
 
     /// Why nothing fits, told by the setting that comes nearest.
-    fn shortfall(&self, limits: &Limits) -> String {
+    fn shortfall(&self, limits: &Evaluator) -> String {
         let nearest = self.candidates(limits).into_iter().min_by_key(|candidate| {
             let cost = limits.cost(&candidate.setting).map(f64::to_bits);
-            (candidate.struck_by(), cost, self.preference(limits, &candidate.setting))
+            (candidate.disqualified_by(), cost, self.preference(limits, &candidate.setting))
         });
         let load = self.load(limits);
         match nearest {
@@ -162,12 +166,12 @@ impl<'a> Situation<'a> {
         }
     }
 
-    fn load(&self, limits: &Limits) -> String {
+    fn load(&self, limits: &Evaluator) -> String {
         if limits.rows.is_empty() { String::new() } else { format!(" at {}", show_clients(self.model.m.clients)) }
     }
 
-    fn explain(&self, limits: &Limits, winner: &Candidate) -> String {
-        let Candidate { setting, findings } = winner;
+    fn explain(&self, limits: &Evaluator, winner: &Candidate) -> String {
+        let Candidate { setting, assessments } = winner;
         let why = match limits.cost(setting) {
             Some(cost) => {
                 format!("has the most replicas that fit{}, and of those the least cost ({cost:.3})", self.load(limits))
@@ -175,16 +179,16 @@ impl<'a> Situation<'a> {
             None if limits.knobs.availability.is_some() => "is the cheapest setting that fits".to_owned(),
             None => "is the nearest to the service's own setting that fits".to_owned(),
         };
-        let evidence = if findings.is_empty() { String::new() } else { format!(": {}", tell(findings)) };
+        let evidence = if assessments.is_empty() { String::new() } else { format!(": {}", summarise(assessments)) };
         format!("{setting} {why}{evidence}")
     }
 
     /// With nothing feasible, moves only to keep a knob that the present setting loses.
-    fn make_do(&self, main: &Limits) -> Setting {
+    fn best_effort(&self, main: &Evaluator) -> Setting {
         let present = self.held.over(self.current);
         let best = self.everything(main).into_iter().min_by_key(|candidate| {
             let Setting { style, replicas, .. } = candidate.setting;
-            (candidate.struck_by(), style != present.style, replicas.abs_diff(present.replicas))
+            (candidate.disqualified_by(), style != present.style, replicas.abs_diff(present.replicas))
         });
         best.map_or_else(|| self.own(), |candidate| candidate.setting)
     }
@@ -207,7 +211,7 @@ impl<'a> Situation<'a> {
             return Choice { setting: winner.setting, contract: Some(index), reason, shortfall };
         }
         Choice {
-            setting: self.make_do(&main),
+            setting: self.best_effort(&main),
             contract: None,
             reason: shortfall.clone().unwrap_or_default(),
             shortfall,

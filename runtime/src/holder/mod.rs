@@ -17,7 +17,7 @@ use crate::hub::{Ending, Hub, Io, Key, Machine, Reader, Running};
 use crate::store::DiskStore;
 use crate::{EXIT_REBUILD, EXIT_REFUSED, Error, Identity, Place, clock};
 use giop::Message;
-use group::{Event, Seat, Wake};
+use group::{Event, MemberKind, Wake};
 use replicator_core::replica::{Action, Exit, Line, Options, Replica};
 use replicator_core::report::{self, EventKind};
 use replicator_core::wire::Target;
@@ -99,7 +99,7 @@ impl Holder {
         // The server's own messages, such as its whole state, are not held to the limits for clients.
         let limits =
             knobs::Limits { max_message: u32::MAX.into(), max_unfinished: u64::MAX / 2, ..place.service.limits };
-        let running = Hub::start(place.open_engine(Seat::Reader)?, holder, &limits)?;
+        let running = Hub::start(place.open_engine(MemberKind::Reader)?, holder, &limits)?;
         running.hub.drive(|holder, _| holder.hub = Arc::downgrade(&running.hub));
         Ok(running)
     }
@@ -211,7 +211,7 @@ impl Machine for Holder {
                 self.replica.view(View {
                     me: Member(view.me.0),
                     members,
-                    network: view.cause == group::Cause::Network,
+                    network: view.cause == group::ViewCause::Network,
                 });
                 if self.replica.seats() != seats || !self.replica.is_serving() {
                     self.after_departure();

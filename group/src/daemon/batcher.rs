@@ -7,27 +7,27 @@ use crate::Hint;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// This many connections within `LATELY` mean that more messages are coming.
-const MANY: usize = 8;
-const LATELY: Duration = Duration::from_millis(10);
+/// This many connections within `BUSY_WITHIN` mean that more messages are coming.
+const BUSY_CONNECTIONS: usize = 8;
+const BUSY_WITHIN: Duration = Duration::from_millis(10);
 /// Less than either daemon's own round trip.
 const HOLD: Duration = Duration::from_micros(300);
 
 #[derive(Default)]
-pub struct Gather {
+pub struct Batcher {
     /// The last connections to have a message, and when, oldest first.
     recent: VecDeque<(u64, Instant)>,
     until: Option<Instant>,
 }
 
-impl Gather {
+impl Batcher {
     /// Notes a queued message. True if it joins others that are being held, whose sending is already seen to.
     pub fn note(&mut self, hint: Option<Hint>, now: Instant) -> bool {
         let is_holding = self.left(now).is_some();
         let Some(Hint { channel, .. }) = hint else { return is_holding };
-        self.recent.retain(|&(other, then)| other != channel && now - then < LATELY);
+        self.recent.retain(|&(other, then)| other != channel && now - then < BUSY_WITHIN);
         self.recent.push_back((channel, now));
-        if self.recent.len() >= MANY {
+        if self.recent.len() >= BUSY_CONNECTIONS {
             self.recent.pop_front();
             self.until.get_or_insert(now + HOLD);
         }
@@ -50,28 +50,28 @@ impl Gather {
 mod tests {
     use super::*;
 
-    fn note_each(gather: &mut Gather, channels: impl Iterator<Item = usize>, now: Instant) {
+    fn note_each(batcher: &mut Batcher, channels: impl Iterator<Item = usize>, now: Instant) {
         for channel in channels {
-            gather.note(Some(Hint { channel: channel as u64, serial: 0 }), now);
+            batcher.note(Some(Hint { channel: channel as u64, serial: 0 }), now);
         }
     }
 
     #[test]
     fn a_few_connections_are_never_held_however_busy() {
-        let (mut gather, now) = (Gather::default(), Instant::now());
-        note_each(&mut gather, (1..MANY).cycle().take(100), now);
-        assert!(gather.release(now));
+        let (mut batcher, now) = (Batcher::default(), Instant::now());
+        note_each(&mut batcher, (1..BUSY_CONNECTIONS).cycle().take(100), now);
+        assert!(batcher.release(now));
     }
 
     #[test]
     fn many_connections_are_held_once_and_only_while_they_are_busy() {
-        let (mut gather, start) = (Gather::default(), Instant::now());
-        note_each(&mut gather, 0..MANY, start);
-        assert!(!gather.release(start));
-        note_each(&mut gather, 0..MANY, start + HOLD / 2);
-        assert!(gather.release(start + HOLD));
+        let (mut batcher, start) = (Batcher::default(), Instant::now());
+        note_each(&mut batcher, 0..BUSY_CONNECTIONS, start);
+        assert!(!batcher.release(start));
+        note_each(&mut batcher, 0..BUSY_CONNECTIONS, start + HOLD / 2);
+        assert!(batcher.release(start + HOLD));
 
-        note_each(&mut gather, 0..1, start + 2 * LATELY);
-        assert!(gather.release(start + 2 * LATELY));
+        note_each(&mut batcher, 0..1, start + 2 * BUSY_WITHIN);
+        assert!(batcher.release(start + 2 * BUSY_WITHIN));
     }
 }

@@ -11,9 +11,9 @@ use runtime::Place;
 
 use super::backoff::{Backoff, PROVEN_AFTER};
 use super::console::Console;
-use super::crew::Crew;
-use super::launch::{Ending, Launch};
+use super::launch::{ExitClass, Launch};
 use super::launcher::{self, Launcher};
+use super::replicas::LocalReplicas;
 use super::rollout::{self, Rollout};
 use super::{diagnosis, placement};
 use crate::error::Result;
@@ -33,36 +33,36 @@ const TURN: Duration = Duration::from_secs(10);
 const COMMAND_GAP: Duration = Duration::from_millis(100);
 
 /// A command on its way, which must not hold up the loop.
-struct Errand {
+struct PendingCommand {
     sent: Instant,
-    leaver: Option<ReplicaReport>,
+    retiring: Option<ReplicaReport>,
     answer: JoinHandle<Result>,
 }
 
-pub struct Keeper {
+pub struct Supervisor {
     pub place: Place,
     launcher: Launcher,
     console: Console,
     rollout: Rollout,
-    crew: Crew,
+    local: LocalReplicas,
     backoff: Backoff,
-    errand: Option<Errand>,
+    pending: Option<PendingCommand>,
     short_since: Option<Instant>,
     last_change: Instant,
     /// What went wrong in the latest round.
     pub failures: Vec<String>,
 }
 
-impl Keeper {
+impl Supervisor {
     pub fn new(place: Place, launcher: Launcher, console: Console) -> Self {
         Self {
             rollout: Rollout::new(place.service.command.clone().unwrap_or_default()),
             place,
             launcher,
             console,
-            crew: Crew::default(),
+            local: LocalReplicas::default(),
             backoff: Backoff::default(),
-            errand: None,
+            pending: None,
             short_since: None,
             last_change: Instant::now(),
             failures: Vec::new(),
@@ -71,8 +71,8 @@ impl Keeper {
 
     /// Takes over what an earlier supervisor left running.
     pub fn adopt(&mut self) -> Result {
-        self.crew.launches = launcher::adopt(&self.place)?;
-        self.crew.launches.iter().for_each(|launch| self.say(&format!("adopted replica {}", launch.number)));
+        self.local.launches = launcher::adopt(&self.place)?;
+        self.local.launches.iter().for_each(|launch| self.say(&format!("adopted replica {}", launch.number)));
         Ok(())
     }
 
@@ -86,13 +86,13 @@ impl Keeper {
     }
 
     pub fn exits(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.crew.exits()
+        self.local.exits()
     }
 
     /// One round of supervision. Returns the status that it acted on, and how soon to come again.
-    pub fn tend(&mut self) -> Result<(Report, Duration)> {
+    pub fn step(&mut self) -> Result<(Report, Duration)> {
         self.failures.clear();
-        if self.crew.count_losses() {
+        if self.local.forget_exited() {
             self.last_change = Instant::now();
         }
         let mut report = self.place.status()?;
@@ -102,16 +102,16 @@ impl Keeper {
             report.hosts = vec![HostReport { name, present: true, supervised: true, drained: false, load: 0.0 }];
             report.replicas.iter_mut().chain(&mut report.removed).for_each(|it| it.host.clone_from(&self.place.host));
         }
-        self.crew.observe(&self.place, &report);
+        self.local.observe(&self.place, &report);
         self.follow_restart(&report);
         self.follow_launches(report.state);
         let can_recover = !self.place.spans_hosts() && report.setting.durability != Durability::Memory;
         let unwatched = Duration::try_from_secs_f64(report.setting.fault_timeout_s).ok().filter(|_| can_recover);
-        for (pid, reason) in self.crew.enforce(unwatched) {
+        for (pid, reason) in self.local.enforce(unwatched) {
             self.say(&format!("killed process {pid}: {reason}"));
         }
         let is_busy = self.act(&report);
-        let pause = match is_busy || self.errand.is_some() || !report.replicas.iter().all(is_ready) {
+        let pause = match is_busy || self.pending.is_some() || !report.replicas.iter().all(is_ready) {
             _ if self.last_change.elapsed() < EAGER_FOR => EAGER,
             true => WATCHFUL,
             false => IDLE,
@@ -123,19 +123,23 @@ impl Keeper {
     fn act(&mut self, report: &Report) -> bool {
         let plan = placement::plan(report, now());
         let is_cancelling = report.restart_before > 0.0 && self.rollout.has_failed();
-        let share =
-            plan.start.iter().filter(|host| **host == self.place.host).count().max(self.stands_in(report).into());
+        let share = plan
+            .start
+            .iter()
+            .filter(|host| **host == self.place.host)
+            .count()
+            .max(self.is_overdue_elsewhere(report).into());
         let is_short = report.replicas.len() < report.setting.processes as usize;
-        for _ in self.crew.expected(&self.place, report)..share {
+        for _ in self.local.expected(&self.place, report)..share {
             if self.backoff.remaining(Instant::now()).is_zero() && (is_short || !is_cancelling) {
                 self.start(report, plan.start.iter().position(|host| *host == self.place.host).unwrap_or(0));
             }
         }
-        self.finish_errand();
+        self.finish_command();
         match plan.retire {
-            _ if self.errand.is_some() => {}
+            _ if self.pending.is_some() => {}
             _ if is_cancelling => self.send(Command::CancelRestart, None),
-            Some((replica, reason)) if self.answers_for(report, &replica.host) => {
+            Some((replica, reason)) if self.is_responsible_for(report, &replica.host) => {
                 self.send(retire(replica, &reason), Some(replica.clone()));
             }
             _ => {}
@@ -144,7 +148,7 @@ impl Keeper {
     }
 
     /// Whether a replica has been missing for so long that its own host seems unable to start it.
-    fn stands_in(&mut self, report: &Report) -> bool {
+    fn is_overdue_elsewhere(&mut self, report: &Report) -> bool {
         let is_short = report.state != State::NoQuorum && report.replicas.len() < report.setting.processes as usize;
         self.short_since = is_short.then(|| self.short_since.unwrap_or_else(Instant::now));
         let rank = placement::open_hosts(report).zip(1..).find(|(host, _)| host.name == self.place.host);
@@ -152,7 +156,7 @@ impl Keeper {
     }
 
     /// Each supervisor retires its own host's replicas, and the first also those of hosts without one.
-    fn answers_for(&self, report: &Report, host: &str) -> bool {
+    fn is_responsible_for(&self, report: &Report, host: &str) -> bool {
         let supervised = || report.hosts.iter().filter(|it| it.present && it.supervised);
         supervised().find(|it| it.name == host).or(supervised().next()).is_some_and(|it| it.name == self.place.host)
     }
@@ -160,13 +164,13 @@ impl Keeper {
     /// `skip` leaves the first free numbers to the hosts that come earlier in the plan.
     fn start(&mut self, report: &Report, skip: usize) {
         let unlisted = (1..).filter(|number| report.replicas.iter().all(|replica| replica.id != *number));
-        let is_free = |number: &u32| self.crew.launches.iter().all(|launch| launch.number != *number);
+        let is_free = |number: &u32| self.local.launches.iter().all(|launch| launch.number != *number);
         let Some(number) = unlisted.skip(skip).find(is_free) else { return };
         let began = Instant::now();
         match self.launcher.start(&self.place, &self.rollout.command, number) {
             Ok(launch) => {
-                self.say(&format!("started replica {number} (pid {})", launch.family.first.unwrap_or_default()));
-                self.crew.launches.push(launch);
+                self.say(&format!("started replica {number} (pid {})", launch.process_tree.first.unwrap_or_default()));
+                self.local.launches.push(launch);
                 self.last_change = Instant::now();
             }
             Err(error) => {
@@ -184,42 +188,43 @@ impl Keeper {
         }
     }
 
-    fn send(&mut self, command: Command, leaver: Option<ReplicaReport>) {
+    fn send(&mut self, command: Command, retiring: Option<ReplicaReport>) {
         let place = self.place.clone();
         match std::thread::Builder::new().spawn(move || runtime::command(&place, command)) {
-            Ok(answer) => self.errand = Some(Errand { sent: Instant::now(), leaver, answer }),
+            Ok(answer) => self.pending = Some(PendingCommand { sent: Instant::now(), retiring, answer }),
             Err(error) => self.fail(&format!("cannot start a thread: {error}"), ""),
         }
     }
 
-    fn finish_errand(&mut self) {
-        let Some(errand) = self.errand.take_if(|it| it.answer.is_finished() && it.sent.elapsed() > COMMAND_GAP) else {
+    fn finish_command(&mut self) {
+        let Some(pending) = self.pending.take_if(|it| it.answer.is_finished() && it.sent.elapsed() > COMMAND_GAP)
+        else {
             return;
         };
-        match (errand.answer.join(), errand.leaver) {
-            (Ok(Ok(())), Some(leaver)) => self.crew.dismiss(&self.place, &leaver),
+        match (pending.answer.join(), pending.retiring) {
+            (Ok(Ok(())), Some(retiring)) => self.local.dismiss(&self.place, &retiring),
             (Ok(Err(error)), _) => self.console.warn(&self.place.service.name, &error.to_string()),
             _ => {}
         }
     }
 
     fn follow_launches(&mut self, state: State) {
-        for mut launch in std::mem::take(&mut self.crew.launches) {
+        for mut launch in std::mem::take(&mut self.local.launches) {
             let has_ended = launch.has_ended();
             self.relay(&mut launch, has_ended);
             if has_ended {
-                self.mourn(launch);
+                self.handle_exit(launch);
                 continue;
             }
             if launch.has_joined && launch.began.elapsed() > PROVEN_AFTER {
                 self.backoff.succeed(launch.began);
             }
             // In the other states the status does not show every replica.
-            let is_telling = matches!(state, State::Serving | State::Down);
-            if is_telling && launch.replica.is_none() && launch.began.elapsed() > APPEARS_WITHIN {
-                self.suspect(&mut launch);
+            let lists_all = matches!(state, State::Serving | State::Down);
+            if lists_all && launch.replica.is_none() && launch.began.elapsed() > APPEARS_WITHIN {
+                self.report_unlisted(&mut launch);
             }
-            self.crew.launches.push(launch);
+            self.local.launches.push(launch);
         }
     }
 
@@ -229,12 +234,13 @@ impl Keeper {
         }
     }
 
-    fn mourn(&mut self, mut launch: Launch) {
+    fn handle_exit(&mut self, mut launch: Launch) {
         self.last_change = Instant::now();
         // A replica that is retired may exit before the answer to that command has come.
-        let leaver = self.errand.as_ref().and_then(|errand| errand.leaver.as_ref());
-        launch.is_dismissed |= leaver.zip(launch.replica).is_some_and(|(leaver, replica)| leaver.pid == replica.pid);
-        let (ending, exit) = (launch.ending(), show_exit(launch.exit()));
+        let retiring = self.pending.as_ref().and_then(|pending| pending.retiring.as_ref());
+        launch.is_dismissed |=
+            retiring.zip(launch.replica).is_some_and(|(retiring, replica)| retiring.pid == replica.pid);
+        let (exit_class, exit) = (launch.exit_class(), show_exit(launch.exit()));
         let what = format!("replica {} {exit}", launch.number);
         // The survivors record a loss, but the last replica has none.
         let was_last = launch.has_joined && self.place.status().is_ok_and(|report| report.state == State::Down);
@@ -244,7 +250,7 @@ impl Keeper {
         if is_event && let Err(error) = self.place.record_fault(what.clone()) {
             self.console.warn(&self.place.service.name, &format!("cannot record an event: {error}"));
         }
-        if ending == Ending::Blameless {
+        if exit_class == ExitClass::Blameless {
             if launch.has_joined {
                 self.backoff.succeed(launch.began);
             }
@@ -254,7 +260,7 @@ impl Keeper {
             }
             return;
         }
-        self.backoff.fail(launch.began, ending == Ending::Early, Instant::now());
+        self.backoff.fail(launch.began, exit_class == ExitClass::Early, Instant::now());
         if let Some(reason) = launch.killed_because {
             let what = format!("replica {} was stopped: {reason}", launch.number);
             self.say(&format!("{what}{}", self.retry()));
@@ -273,16 +279,16 @@ impl Keeper {
             }
             None => format!("{what} before it joined"),
         };
-        if ending == Ending::Failed || launch.exit().is_some_and(is_crash) {
+        if exit_class == ExitClass::Failed || launch.exit().is_some_and(is_crash) {
             self.fail_restart(launch.began, &(what.clone() + &launch.tail.quote()));
         }
         self.fail(&what, &launch.tail.quote());
     }
 
     /// Reports a process that is not in the status. It may only be slow, so it stays, unless it holds up a restart.
-    fn suspect(&mut self, launch: &mut Launch) {
+    fn report_unlisted(&mut self, launch: &mut Launch) {
         // What was adopted may be only the remains of a replica that died with nobody watching.
-        if launch.family.first.is_none() {
+        if launch.process_tree.first.is_none() {
             return launch.kill("it was left by an earlier `mead up`, and is no part of the service");
         }
         let is_late = launch.began.elapsed() > self.place.service.policy.recovery_timeout;
@@ -290,7 +296,7 @@ impl Keeper {
         if launch.is_reported && !holds_up {
             return;
         }
-        let why = diagnosis::of_processes(&self.place.service, launch.family.members());
+        let why = diagnosis::of_processes(&self.place.service, launch.process_tree.members());
         let what = format!("replica {} is not replicated: {why}", launch.number);
         if holds_up {
             self.fail_restart(launch.began, &what);
@@ -302,9 +308,11 @@ impl Keeper {
     }
 
     /// Why each process that should be in the status by now is not.
-    pub fn absentees(&mut self) -> Vec<String> {
-        let absent = self.crew.launches.iter_mut().filter(|launch| launch.replica.is_none());
-        absent.map(|it| diagnosis::of_processes(&self.place.service, it.family.members()) + &it.tail.quote()).collect()
+    pub fn explain_unlisted(&mut self) -> Vec<String> {
+        let absent = self.local.launches.iter_mut().filter(|launch| launch.replica.is_none());
+        absent
+            .map(|it| diagnosis::of_processes(&self.place.service, it.process_tree.members()) + &it.tail.quote())
+            .collect()
     }
 
     fn follow_restart(&mut self, report: &Report) {
@@ -326,8 +334,8 @@ impl Keeper {
     }
 
     /// Takes this host's replicas out of the service before they are stopped, so that no stop counts as a crash.
-    pub fn take_leave(&self) -> Option<JoinHandle<()>> {
-        let pids: Vec<_> = self.crew.launches.iter().filter_map(|launch| Some(launch.replica?.pid)).collect();
+    pub fn leave_service(&self) -> Option<JoinHandle<()>> {
+        let pids: Vec<_> = self.local.launches.iter().filter_map(|launch| Some(launch.replica?.pid)).collect();
         let state = self.place.status().ok()?.state;
         if pids.is_empty() || matches!(state, State::NoQuorum | State::Down) {
             return None;
@@ -338,13 +346,13 @@ impl Keeper {
     }
 
     pub fn terminate(&mut self) {
-        self.crew.launches.iter_mut().for_each(|launch| launch.family.terminate());
+        self.local.launches.iter_mut().for_each(|launch| launch.process_tree.terminate());
     }
 
     /// Waits for the replicas to exit, and kills those that remain at `deadline`.
-    pub fn bury(&mut self, deadline: Instant) {
-        for mut launch in std::mem::take(&mut self.crew.launches) {
-            launch.family.bury(deadline);
+    pub fn wait_or_kill(&mut self, deadline: Instant) {
+        for mut launch in std::mem::take(&mut self.local.launches) {
+            launch.process_tree.wait_or_kill(deadline);
             self.relay(&mut launch, true);
         }
     }

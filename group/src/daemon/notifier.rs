@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 /// Raw system calls keep it clear of hooks and of thread cancellation.
-pub struct Signal {
+pub struct Notifier {
     event: Kept<OwnedFd>,
     is_raised: AtomicBool,
 }
 
-impl Signal {
+impl Notifier {
     pub fn new() -> io::Result<Self> {
         // SAFETY: a successful call returns a new descriptor that nobody else owns.
         let event = unsafe {
@@ -55,7 +55,7 @@ impl Signal {
     }
 }
 
-impl AsFd for Signal {
+impl AsFd for Notifier {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.event.as_fd()
     }

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 /// Says whether a slot is free, held by a living thread, or left behind.
 #[repr(C)]
-pub struct Life {
+pub struct Liveness {
     /// The robust list's link, an address in the holder's process. Only the kernel reads it.
     link: AtomicU64,
     word: AtomicU32,
 }
 
-impl Life {
+impl Liveness {
     pub fn is_free(&self) -> bool {
         self.word.load(SeqCst) == 0
     }
@@ -55,7 +55,7 @@ pub struct RobustList {
 
 impl RobustList {
     pub fn register() -> std::io::Result<Self> {
-        let word_offset = AtomicIsize::new(std::mem::offset_of!(Life, word) as isize);
+        let word_offset = AtomicIsize::new(std::mem::offset_of!(Liveness, word) as isize);
         let head = Box::new(Head { first: AtomicUsize::new(0), word_offset, pending: AtomicUsize::new(0) });
         // SAFETY: the call takes no argument.
         let thread = unsafe { libc::syscall(libc::SYS_gettid) } as u32;
@@ -74,32 +74,33 @@ impl RobustList {
     }
 
     /// Holds a free slot until `abandon`, or until this thread dies. A list holds one slot.
-    pub fn hold(&self, life: &Life) -> bool {
-        self.head.pending.store(life.address(), SeqCst);
-        let won = life.word.compare_exchange(0, self.held, SeqCst, SeqCst).is_ok();
+    pub fn hold(&self, liveness: &Liveness) -> bool {
+        self.head.pending.store(liveness.address(), SeqCst);
+        let won = liveness.word.compare_exchange(0, self.held, SeqCst, SeqCst).is_ok();
         if won {
-            life.link.store(self.end() as u64, SeqCst);
-            self.head.first.store(life.address(), SeqCst);
+            liveness.link.store(self.end() as u64, SeqCst);
+            self.head.first.store(liveness.address(), SeqCst);
         }
         self.head.pending.store(0, SeqCst);
         won
     }
 
     /// Marks the held slot as the kernel would at this thread's death.
-    pub fn abandon(&self, life: &Life) {
-        self.head.pending.store(life.address(), SeqCst);
+    pub fn abandon(&self, liveness: &Liveness) {
+        self.head.pending.store(liveness.address(), SeqCst);
         self.head.first.store(self.end(), SeqCst);
-        life.word.store(libc::FUTEX_OWNER_DIED, SeqCst);
+        liveness.word.store(libc::FUTEX_OWNER_DIED, SeqCst);
         self.head.pending.store(0, SeqCst);
-        life.nudge();
+        liveness.nudge();
     }
 
     /// Runs `clean` while holding a dead slot, and frees the slot if it returns true.
-    pub fn recycle(&self, life: &Life, clean: impl FnOnce() -> bool) {
-        let dead = life.word.load(SeqCst);
-        self.head.pending.store(life.address(), SeqCst);
-        if dead & libc::FUTEX_OWNER_DIED != 0 && life.word.compare_exchange(dead, self.held, SeqCst, SeqCst).is_ok() {
-            life.word.store(if clean() { 0 } else { dead }, SeqCst);
+    pub fn recycle(&self, liveness: &Liveness, clean: impl FnOnce() -> bool) {
+        let dead = liveness.word.load(SeqCst);
+        self.head.pending.store(liveness.address(), SeqCst);
+        if dead & libc::FUTEX_OWNER_DIED != 0 && liveness.word.compare_exchange(dead, self.held, SeqCst, SeqCst).is_ok()
+        {
+            liveness.word.store(if clean() { 0 } else { dead }, SeqCst);
         }
         self.head.pending.store(0, SeqCst);
     }

@@ -14,12 +14,12 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 
 /// The states that a service has been through.
 #[derive(Default)]
-struct Course {
+struct StateChanges {
     told: Option<State>,
     has_served: bool,
 }
 
-impl Course {
+impl StateChanges {
     /// A service is down on its way up too, as when the hosts have met and no replica has started yet.
     fn is_news(&mut self, state: State) -> bool {
         self.has_served |= state == State::Serving;
@@ -27,21 +27,21 @@ impl Course {
     }
 }
 
-pub struct Narrator {
+pub struct Announcer {
     cursor: EventCursor,
-    course: Course,
+    changes: StateChanges,
     /// What it last said that an election waits for.
     awaited: Option<String>,
     /// The last time at which nobody was joining, or at which progress was shown.
     quiet_since: Instant,
 }
 
-impl Narrator {
+impl Announcer {
     pub fn new(place: &Place) -> Self {
         let mut cursor = EventCursor::default();
         // Only skips the past, which `mead events` has.
         let _ = place.events(&mut cursor);
-        Self { cursor, course: Course::default(), awaited: None, quiet_since: Instant::now() }
+        Self { cursor, changes: StateChanges::default(), awaited: None, quiet_since: Instant::now() }
     }
 
     pub fn tell_events(&mut self, place: &Place, console: &Console) {
@@ -51,7 +51,7 @@ impl Narrator {
 
     pub fn tell_state(&mut self, place: &Place, report: &Report, console: &Console) {
         let say = |text: &str| console.say(&report.name, text);
-        if self.course.is_news(report.state) {
+        if self.changes.is_news(report.state) {
             let (endpoint, replicas) = (&place.service.endpoints[0], count(report.setting.processes, "replica"));
             match report.state {
                 State::Serving => say(&format!("serving on {endpoint}, {} with {replicas}", report.style)),
@@ -84,9 +84,9 @@ mod tests {
     #[test]
     fn a_service_is_called_down_only_after_it_has_served() {
         use State::{Down, NoQuorum, Recovering, Serving};
-        let mut course = Course::default();
+        let mut changes = StateChanges::default();
         let states = [Down, NoQuorum, Down, NoQuorum, Down, Recovering, Serving, Serving, Down, Down, Serving];
-        let told: Vec<_> = states.into_iter().filter(|state| course.is_news(*state)).collect();
+        let told: Vec<_> = states.into_iter().filter(|state| changes.is_news(*state)).collect();
         assert_eq!(told, [NoQuorum, Recovering, Serving, Down, Serving]);
     }
 }

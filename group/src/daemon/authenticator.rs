@@ -8,14 +8,14 @@
 
 use super::link::Change;
 use crate::frame::{Frame, Item, Route};
-use crate::{Cause, MemberId};
+use crate::{MemberId, ViewCause};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// How many departed members and challenges are remembered, and how far unordered frames may overtake each other.
-const MEMORY: usize = 4096;
+const REMEMBERED: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum Trust {
     Unproven,
     Proven,
     /// Proof did not come in time, so its messages are ignored.
@@ -24,17 +24,17 @@ pub enum Standing {
 
 /// The sequence numbers that a sender has used on one route.
 #[derive(Default)]
-struct Seen {
+struct ReplayWindow {
     floor: u64,
     above: BTreeSet<u64>,
 }
 
-impl Seen {
+impl ReplayWindow {
     fn admit(&mut self, sequence: u64, is_ordered: bool) -> bool {
         let is_new = sequence > self.floor && (is_ordered || self.above.insert(sequence));
         if is_new && is_ordered {
             self.floor = sequence;
-        } else if self.above.len() > MEMORY {
+        } else if self.above.len() > REMEMBERED {
             self.floor = self.above.pop_first().unwrap_or(self.floor);
         }
         is_new
@@ -43,28 +43,28 @@ impl Seen {
 
 /// One stay of a member in the group: its id, and the number of the change with which it arrived.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Stay {
+pub struct Incarnation {
     pub member: MemberId,
     since: u64,
 }
 
 struct Peer {
-    stay: Stay,
+    incarnation: Incarnation,
     /// It was a member before this one could see it.
-    is_senior: bool,
+    predates_me: bool,
     session: Option<u64>,
-    standing: Standing,
+    trust: Trust,
     has_said_hello: bool,
-    seen: [Seen; 3],
+    seen: [ReplayWindow; 3],
 }
 
 struct Departed {
     peer: Peer,
     until: u64,
-    cause: Cause,
+    cause: ViewCause,
 }
 
-pub struct Roster {
+pub struct Authenticator {
     me: MemberId,
     needs_proof: bool,
     changes: u64,
@@ -77,11 +77,11 @@ pub struct Roster {
 }
 
 fn remember<T>(memory: &mut VecDeque<T>, entry: T) {
-    memory.truncate(MEMORY - 1);
+    memory.truncate(REMEMBERED - 1);
     memory.push_front(entry);
 }
 
-impl Roster {
+impl Authenticator {
     pub fn new(me: MemberId, needs_proof: bool) -> Self {
         let (peers, departed, challenges) = Default::default();
         Self { me, needs_proof, changes: 0, peers, departed, challenges, was_wrong: false }
@@ -99,15 +99,15 @@ impl Roster {
         }
         for &member in &change.members {
             let peer = self.peers.entry(member).or_insert_with(|| Peer {
-                stay: Stay { member, since: self.changes },
-                is_senior: self.changes == 1 || change.cause == Cause::Network,
+                incarnation: Incarnation { member, since: self.changes },
+                predates_me: self.changes == 1 || change.cause == ViewCause::Network,
                 session: None,
-                standing: if self.needs_proof && member != self.me { Standing::Unproven } else { Standing::Proven },
+                trust: if self.needs_proof && member != self.me { Trust::Unproven } else { Trust::Proven },
                 has_said_hello: false,
                 seen: Default::default(),
             });
             // Greetings may have been lost, so everyone starts over.
-            peer.has_said_hello &= change.cause != Cause::Network;
+            peer.has_said_hello &= change.cause != ViewCause::Network;
         }
     }
 
@@ -116,13 +116,13 @@ impl Roster {
     }
 
     pub fn has_heard_everyone(&self) -> bool {
-        self.peers.values().all(|peer| peer.has_said_hello || peer.stay.member == self.me)
+        self.peers.values().all(|peer| peer.has_said_hello || peer.incarnation.member == self.me)
     }
 
     /// Accepts each frame of a member's session once.
-    pub fn admit(&mut self, from: MemberId, frame: &Frame) -> Result<Stay, &'static str> {
+    pub fn admit(&mut self, from: MemberId, frame: &Frame) -> Result<Incarnation, &'static str> {
         let peer = self.peers.get_mut(&from).ok_or("its sender is not a member of the group")?;
-        let has_ended = |gone: &Departed| gone.cause == Cause::Process && gone.peer.session == Some(frame.session);
+        let has_ended = |gone: &Departed| gone.cause == ViewCause::Process && gone.peer.session == Some(frame.session);
         if peer.session.map_or_else(|| self.departed.iter().any(has_ended), |session| session != frame.session) {
             return Err("it is a replay from an earlier membership");
         }
@@ -133,7 +133,7 @@ impl Roster {
             Route::Direct(to) if to == self.me => peer.seen[2].admit(frame.sequence, true),
             Route::Direct(_) => return Err("it is meant for another member"),
         };
-        if is_new { Ok(peer.stay) } else { Err("it was seen before") }
+        if is_new { Ok(peer.incarnation) } else { Err("it was seen before") }
     }
 
     /// The latest first.
@@ -141,59 +141,58 @@ impl Roster {
         self.peers.values_mut().chain(self.departed.iter_mut().map(|gone| &mut gone.peer))
     }
 
-    fn find(&mut self, stay: Stay) -> Option<&mut Peer> {
-        match self.peers.get_mut(&stay.member) {
-            Some(peer) if peer.stay == stay => Some(peer),
-            _ => self.departed.iter_mut().map(|gone| &mut gone.peer).find(|peer| peer.stay == stay),
+    fn find(&mut self, incarnation: Incarnation) -> Option<&mut Peer> {
+        match self.peers.get_mut(&incarnation.member) {
+            Some(peer) if peer.incarnation == incarnation => Some(peer),
+            _ => self.departed.iter_mut().map(|gone| &mut gone.peer).find(|peer| peer.incarnation == incarnation),
         }
     }
 
-    pub fn standing(&mut self, stay: Stay) -> Standing {
-        let if_forgotten = if self.needs_proof { Standing::Doubted } else { Standing::Proven };
-        self.find(stay).map_or(if_forgotten, |peer| peer.standing)
+    pub fn trust(&mut self, incarnation: Incarnation) -> Trust {
+        let if_forgotten = if self.needs_proof { Trust::Doubted } else { Trust::Proven };
+        self.find(incarnation).map_or(if_forgotten, |peer| peer.trust)
     }
 
-    pub fn judge(&mut self, stay: Stay, standing: Standing) {
-        if let Some(peer) = self.find(stay) {
-            let before = std::mem::replace(&mut peer.standing, standing);
-            self.was_wrong |= before == Standing::Doubted && standing == Standing::Proven;
+    pub fn set_trust(&mut self, incarnation: Incarnation, trust: Trust) {
+        if let Some(peer) = self.find(incarnation) {
+            let before = std::mem::replace(&mut peer.trust, trust);
+            self.was_wrong |= before == Trust::Doubted && trust == Trust::Proven;
         }
     }
 
     /// True if it is the member's first.
-    pub fn hello(&mut self, stay: Stay, challenge: u64) -> bool {
-        if self.needs_proof && self.standing(stay) == Standing::Proven {
+    pub fn hello(&mut self, incarnation: Incarnation, challenge: u64) -> bool {
+        if self.needs_proof && self.trust(incarnation) == Trust::Proven {
             remember(&mut self.challenges, (challenge, self.changes));
         }
-        self.find(stay).is_some_and(|peer| !std::mem::replace(&mut peer.has_said_hello, true))
+        self.find(incarnation).is_some_and(|peer| !std::mem::replace(&mut peer.has_said_hello, true))
     }
 
-    pub fn echo(&mut self, stay: Stay, echoed: u64) {
-        let mut since_arrival = self.challenges.iter().take_while(|&&(_, after)| after >= stay.since);
+    pub fn echo(&mut self, incarnation: Incarnation, echoed: u64) {
+        let mut since_arrival = self.challenges.iter().take_while(|&&(_, after)| after >= incarnation.since);
         if since_arrival.any(|&(challenge, _)| challenge == echoed) {
-            self.judge(stay, Standing::Proven);
+            self.set_trust(incarnation, Trust::Proven);
         }
     }
 
-    pub fn vouch(&mut self, witness: Stay, member: MemberId, session: u64) {
-        if self.standing(witness) != Standing::Proven {
+    pub fn vouch(&mut self, voucher: Incarnation, member: MemberId, session: u64) {
+        if self.trust(voucher) != Trust::Proven {
             return;
         }
-        let fits = |peer: &&mut Peer| peer.is_senior && peer.stay.member == member;
+        let fits = |peer: &&mut Peer| peer.predates_me && peer.incarnation.member == member;
         let vouched = self
             .all()
             .filter(fits)
-            .find_map(|peer| (*peer.session.get_or_insert(session) == session).then_some(peer.stay));
-        if let Some(stay) = vouched {
-            self.judge(stay, Standing::Proven);
+            .find_map(|peer| (*peer.session.get_or_insert(session) == session).then_some(peer.incarnation));
+        if let Some(incarnation) = vouched {
+            self.set_trust(incarnation, Trust::Proven);
         }
     }
 
     /// This member's word for everyone whose frames a new reader may have got.
-    pub fn vouches_for(&self, reader: Stay) -> impl Iterator<Item = Item> {
+    pub fn vouches_for(&self, reader: Incarnation) -> impl Iterator<Item = Item> {
         let departed = self.departed.iter().take_while(move |gone| gone.until >= reader.since).map(|gone| &gone.peer);
-        let proven =
-            self.peers.values().chain(departed).filter(|peer| self.needs_proof && peer.standing == Standing::Proven);
-        proven.filter_map(|peer| Some(Item::Vouch { member: peer.stay.member, session: peer.session? }))
+        let proven = self.peers.values().chain(departed).filter(|peer| self.needs_proof && peer.trust == Trust::Proven);
+        proven.filter_map(|peer| Some(Item::Vouch { member: peer.incarnation.member, session: peer.session? }))
     }
 }

@@ -15,7 +15,7 @@ pub const MARK: &str = "MEAD_REPLICA_DIR";
 /// A process that is forking or starting a program can slip through one look at `/proc`.
 const SECOND_LOOK: Duration = Duration::from_millis(15);
 
-pub struct Family {
+pub struct ProcessTree {
     mark: PathBuf,
     child: Option<Child>,
     /// The id of the child, kept after its exit.
@@ -26,7 +26,7 @@ pub struct Family {
     empty_since: Option<Instant>,
 }
 
-impl Family {
+impl ProcessTree {
     /// Starts it in a process group of its own, which a Ctrl-C in the terminal does not reach.
     pub fn spawn(command: &mut Command, mark: &Path) -> io::Result<Self> {
         let child = command.env(MARK, mark).process_group(0).spawn()?;
@@ -85,7 +85,7 @@ impl Family {
     }
 
     /// Waits until all have gone, and kills those that remain at `deadline`.
-    pub fn bury(&mut self, deadline: Instant) {
+    pub fn wait_or_kill(&mut self, deadline: Instant) {
         // A process that is stuck in the kernel outlasts even SIGKILL.
         while !self.is_gone() && Instant::now() < deadline + Duration::from_secs(5) {
             if Instant::now() >= deadline {
@@ -103,20 +103,21 @@ mod tests {
     #[test]
     fn a_daemon_that_left_the_process_group_is_still_found_and_ended() {
         let mark = tempfile::tempdir().unwrap();
-        let mut family = Family::spawn(Command::new("setsid").args(["--fork", "sleep", "600"]), mark.path()).unwrap();
+        let mut process_tree =
+            ProcessTree::spawn(Command::new("setsid").args(["--fork", "sleep", "600"]), mark.path()).unwrap();
         let deadline = Instant::now() + Duration::from_secs(60);
         // While it starts its program, one look may find it and the next may not.
         let daemon = loop {
             assert!(Instant::now() < deadline, "the daemon was not found");
-            if family.exit().is_some()
-                && let Some(daemon) = family.members().first()
+            if process_tree.exit().is_some()
+                && let Some(daemon) = process_tree.members().first()
             {
                 break *daemon;
             }
             std::thread::sleep(Duration::from_millis(1));
         };
-        assert!(!family.is_gone());
-        family.bury(Instant::now());
+        assert!(!process_tree.is_gone());
+        process_tree.wait_or_kill(Instant::now());
         assert!(!daemon.is_alive());
     }
 }

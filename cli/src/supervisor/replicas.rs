@@ -19,7 +19,7 @@ const TO_SHUT_DOWN: Duration = Duration::from_secs(10);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
 
 /// A live process that the status has shown, whoever started it.
-struct Member {
+struct Tracked {
     process: Process,
     exit: Option<OwnedFd>,
     missing_since: Option<Instant>,
@@ -29,9 +29,9 @@ struct Member {
 }
 
 #[derive(Default)]
-pub struct Crew {
+pub struct LocalReplicas {
     pub launches: Vec<Launch>,
-    members: Vec<Member>,
+    tracked: Vec<Tracked>,
 }
 
 /// The process behind a line of the status, unless its id now belongs to another.
@@ -47,16 +47,16 @@ fn is_listed(place: &Place, list: &[ReplicaReport], process: Process) -> bool {
     list.iter().any(|replica| replica.host == place.host && replica.pid == process.pid)
 }
 
-impl Crew {
+impl LocalReplicas {
     /// Forgets the replicas that have exited, and says whether there were any.
-    pub fn count_losses(&mut self) -> bool {
-        self.members.extract_if(.., |member| !member.process.is_alive()).count() > 0
+    pub fn forget_exited(&mut self) -> bool {
+        self.tracked.extract_if(.., |tracked| !tracked.process.is_alive()).count() > 0
     }
 
     /// Takes in a new status.
     pub fn observe(&mut self, place: &Place, report: &Report) {
         for replica in report.replicas.iter().filter(|replica| replica.host == place.host) {
-            let Some(process) = self.enrol(place, replica) else { continue };
+            let Some(process) = self.track(place, replica) else { continue };
             if let Some(launch) = self.launches.iter_mut().find(|launch| launch.replica == Some(process)) {
                 launch.has_joined |= is_ready(replica);
             }
@@ -66,19 +66,19 @@ impl Crew {
                 self.dismiss(place, replica);
             }
         }
-        for member in &mut self.members {
-            let is_missing = report.state == State::Serving && !is_listed(place, &report.replicas, member.process);
-            member.missing_since = is_missing.then(|| member.missing_since.unwrap_or_else(Instant::now));
+        for tracked in &mut self.tracked {
+            let is_missing = report.state == State::Serving && !is_listed(place, &report.replicas, tracked.process);
+            tracked.missing_since = is_missing.then(|| tracked.missing_since.unwrap_or_else(Instant::now));
         }
     }
 
-    fn enrol(&mut self, place: &Place, replica: &ReplicaReport) -> Option<Process> {
-        if let Some(member) = self.members.iter().find(|member| member.process.pid == replica.pid) {
-            return Some(member.process);
+    fn track(&mut self, place: &Place, replica: &ReplicaReport) -> Option<Process> {
+        if let Some(tracked) = self.tracked.iter().find(|tracked| tracked.process.pid == replica.pid) {
+            return Some(tracked.process);
         }
-        let is_ours = |process: &Process| self.launches.iter().any(|launch| launch.family.includes(*process));
+        let is_ours = |process: &Process| self.launches.iter().any(|launch| launch.process_tree.includes(*process));
         let process = Process::find(replica.pid).filter(is_ours).or_else(|| process_of(place, replica))?;
-        self.members.push(Member {
+        self.tracked.push(Tracked {
             process,
             exit: process.watch(),
             missing_since: None,
@@ -86,7 +86,7 @@ impl Crew {
             dismissed: None,
             is_killed: false,
         });
-        if let Some(launch) = self.launches.iter_mut().find(|launch| launch.family.includes(process)) {
+        if let Some(launch) = self.launches.iter_mut().find(|launch| launch.process_tree.includes(process)) {
             launch.replica = Some(process);
         }
         Some(process)
@@ -94,9 +94,9 @@ impl Crew {
 
     /// Expects this replica to exit, if it is on this host.
     pub fn dismiss(&mut self, place: &Place, replica: &ReplicaReport) {
-        let process = process_of(place, replica).and_then(|_| self.enrol(place, replica));
-        for member in self.members.iter_mut().filter(|member| Some(member.process) == process) {
-            member.dismissed.get_or_insert_with(Instant::now);
+        let process = process_of(place, replica).and_then(|_| self.track(place, replica));
+        for tracked in self.tracked.iter_mut().filter(|tracked| Some(tracked.process) == process) {
+            tracked.dismissed.get_or_insert_with(Instant::now);
         }
         for launch in self.launches.iter_mut().filter(|_| replica.host == place.host) {
             launch.is_dismissed |= launch.replica.is_some_and(|it| it.pid == replica.pid);
@@ -107,28 +107,28 @@ impl Crew {
     ///
     /// Replicas watch each other. `unwatched` is the time for which all may stand still, when none is left to do so.
     pub fn enforce(&mut self, unwatched: Option<Duration>) -> Vec<(u32, &'static str)> {
-        let all_stand_still = unwatched.is_some() && self.members.iter().all(|member| member.process.is_stopped());
+        let all_stand_still = unwatched.is_some() && self.tracked.iter().all(|tracked| tracked.process.is_stopped());
         let is_past = |since: Option<Instant>, time| since.is_some_and(|since| since.elapsed() > time);
         let mut killed = Vec::new();
-        for member in self.members.iter_mut().filter(|member| !member.is_killed) {
-            member.stopped_since = all_stand_still.then(|| member.stopped_since.unwrap_or_else(Instant::now));
-            let reason = if is_past(member.dismissed, GRACE)
-                && (member.process.is_stopped() || is_past(member.dismissed, TO_SHUT_DOWN))
+        for tracked in self.tracked.iter_mut().filter(|tracked| !tracked.is_killed) {
+            tracked.stopped_since = all_stand_still.then(|| tracked.stopped_since.unwrap_or_else(Instant::now));
+            let reason = if is_past(tracked.dismissed, GRACE)
+                && (tracked.process.is_stopped() || is_past(tracked.dismissed, TO_SHUT_DOWN))
             {
                 "it was removed but did not exit"
-            } else if is_past(member.missing_since, FORGOTTEN_AFTER) {
+            } else if is_past(tracked.missing_since, FORGOTTEN_AFTER) {
                 "it is no longer part of the service"
-            } else if unwatched.is_some_and(|time| is_past(member.stopped_since, time)) {
+            } else if unwatched.is_some_and(|time| is_past(tracked.stopped_since, time)) {
                 "it is stopped, and no other replica can take over"
             } else {
                 continue;
             };
-            member.process.signal(Signal::SIGKILL);
-            member.is_killed = true;
-            if let Some(launch) = self.launches.iter_mut().find(|launch| launch.replica == Some(member.process)) {
+            tracked.process.signal(Signal::SIGKILL);
+            tracked.is_killed = true;
+            if let Some(launch) = self.launches.iter_mut().find(|launch| launch.replica == Some(tracked.process)) {
                 launch.killed_because = Some(reason);
             }
-            killed.push((member.process.pid, reason));
+            killed.push((tracked.process.pid, reason));
         }
         killed
     }
@@ -138,17 +138,17 @@ impl Crew {
         let is_unlisted = |process: Process| !is_listed(place, &report.replicas, process);
         let ours = self.launches.iter().filter(|launch| !launch.is_dismissed && launch.replica.is_none_or(is_unlisted));
         // During an election the status shows only the replica that writes it.
-        let by_hand = self.members.iter().filter(|member| {
+        let by_hand = self.tracked.iter().filter(|tracked| {
             report.state != State::Serving
-                && member.dismissed.is_none()
-                && is_unlisted(member.process)
-                && !self.launches.iter().any(|launch| launch.replica == Some(member.process))
+                && tracked.dismissed.is_none()
+                && is_unlisted(tracked.process)
+                && !self.launches.iter().any(|launch| launch.replica == Some(tracked.process))
         });
         ours.count() + by_hand.count()
     }
 
     /// Descriptors that can be read when a replica exits.
     pub fn exits(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.members.iter().filter_map(|member| Some(member.exit.as_ref()?.as_fd()))
+        self.tracked.iter().filter_map(|tracked| Some(tracked.exit.as_ref()?.as_fd()))
     }
 }

@@ -3,12 +3,12 @@
 //! It also turns the deaths of others into leaves, frees their slots, and is the engine's timer.
 
 use super::folder::{Fifo, Folder};
-use super::life::RobustList;
+use super::liveness::RobustList;
 use super::mailbox::Mailbox;
 use super::mapping::Mapping;
 use super::table::{READERS, Table, slots_for};
 use crate::stall::{PATIENCE, Stall};
-use crate::{Error, Seat};
+use crate::{Error, MemberKind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -19,7 +19,7 @@ const SWEEP: Duration = Duration::from_millis(250);
 const TICK: Duration = Duration::from_millis(20);
 
 /// A held slot, shared between the engine and its keeper.
-pub struct Tenancy {
+pub struct HeldSlot {
     pub slot: usize,
     pub mailbox: Arc<Mapping<Mailbox>>,
     pub fifo: Fifo,
@@ -30,55 +30,55 @@ pub struct Tenancy {
     is_over: AtomicBool,
 }
 
-pub struct Keeper {
+pub struct Watchdog {
     folder: Arc<Folder>,
-    pub tenancy: Arc<Tenancy>,
+    pub held: Arc<HeldSlot>,
     thread: JoinHandle<()>,
 }
 
-impl Keeper {
-    pub fn start(folder: Arc<Folder>, seat: Seat) -> Result<Self, Error> {
+impl Watchdog {
+    pub fn start(folder: Arc<Folder>, member_kind: MemberKind) -> Result<Self, Error> {
         let (report, outcome) = mpsc::sync_channel(1);
         let shared = folder.clone();
-        let thread = crate::thread::spawn("keeper", STACK, move || match move_in(&shared, seat) {
-            Ok((list, tenancy)) => {
-                let _ = report.send(Ok(tenancy.clone()));
-                keep(&shared, &list, &tenancy);
-                move_out(&shared, &list, tenancy.slot);
+        let thread = crate::thread::spawn("watchdog", STACK, move || match acquire_slot(&shared, member_kind) {
+            Ok((list, held)) => {
+                let _ = report.send(Ok(held.clone()));
+                watch(&shared, &list, &held);
+                release_slot(&shared, &list, held.slot);
             }
             Err(error) => drop(report.send(Err(error))),
         });
         let thread = thread.map_err(Error::Start)?;
-        let tenancy = outcome.recv().map_err(|error| Error::Start(std::io::Error::other(error)))??;
-        Ok(Self { folder, tenancy, thread })
+        let held = outcome.recv().map_err(|error| Error::Start(std::io::Error::other(error)))??;
+        Ok(Self { folder, held, thread })
     }
 
     /// While set, the engine's descriptor is rung at short intervals.
     pub fn set_ticking(&self, wanted: bool) {
-        if self.tenancy.wants_ticks.load(SeqCst) != wanted {
-            self.tenancy.wants_ticks.store(wanted, SeqCst);
+        if self.held.wants_ticks.load(SeqCst) != wanted {
+            self.held.wants_ticks.store(wanted, SeqCst);
         }
-        if wanted && !self.tenancy.is_ticking.load(SeqCst) {
+        if wanted && !self.held.is_ticking.load(SeqCst) {
             self.nudge();
         }
     }
 
     /// Has the keeper watch the right neighbour after a change of view.
     pub fn review(&self) {
-        if neighbour(&self.folder.table, self.tenancy.slot) != self.tenancy.watching.load(SeqCst) {
+        if neighbour(&self.folder.table, self.held.slot) != self.held.watching.load(SeqCst) {
             self.nudge();
         }
     }
 
     /// A nudge that comes just before the keeper falls asleep is missed; the next sweep makes up for it.
     fn nudge(&self) {
-        self.folder.table.slots[self.tenancy.watching.load(SeqCst)].life.nudge();
+        self.folder.table.slots[self.held.watching.load(SeqCst)].liveness.nudge();
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Watchdog {
     fn drop(&mut self) {
-        self.tenancy.is_over.store(true, SeqCst);
+        self.held.is_over.store(true, SeqCst);
         // Waiting lets the files go before the process exits. Nothing depends on it, so it is bounded.
         let deadline = Instant::now() + SWEEP;
         while !self.thread.is_finished() && Instant::now() < deadline {
@@ -88,11 +88,11 @@ impl Drop for Keeper {
     }
 }
 
-fn move_in(folder: &Folder, seat: Seat) -> Result<(RobustList, Arc<Tenancy>), Error> {
+fn acquire_slot(folder: &Folder, member_kind: MemberKind) -> Result<(RobustList, Arc<HeldSlot>), Error> {
     let list = RobustList::register().map_err(Error::Start)?;
-    let slot = claim(folder, &list, seat)?;
-    let (mailbox, fifo) = folder.furnish(slot).inspect_err(|_| move_out(folder, &list, slot))?;
-    let tenancy = Tenancy {
+    let slot = hold_free_slot(folder, &list, member_kind)?;
+    let (mailbox, fifo) = folder.create_slot_files(slot).inspect_err(|_| release_slot(folder, &list, slot))?;
+    let held = HeldSlot {
         slot,
         mailbox: Arc::new(mailbox),
         fifo,
@@ -101,28 +101,28 @@ fn move_in(folder: &Folder, seat: Seat) -> Result<(RobustList, Arc<Tenancy>), Er
         is_ticking: false.into(),
         is_over: false.into(),
     };
-    Ok((list, Arc::new(tenancy)))
+    Ok((list, Arc::new(held)))
 }
 
-fn move_out(folder: &Folder, list: &RobustList, slot: usize) {
-    list.abandon(&folder.table.slots[slot].life);
+fn release_slot(folder: &Folder, list: &RobustList, slot: usize) {
+    list.abandon(&folder.table.slots[slot].liveness);
     sweep(folder, list, slot..slot + 1);
 }
 
-fn claim(folder: &Folder, list: &RobustList, seat: Seat) -> Result<usize, Error> {
+fn hold_free_slot(folder: &Folder, list: &RobustList, member_kind: MemberKind) -> Result<usize, Error> {
     let table = &folder.table;
     let mut stalls = [Stall::default(); READERS];
     let deadline = Instant::now() + 5 * PATIENCE;
     loop {
         sweep(folder, list, table.used_slots());
-        for slot in slots_for(seat).filter(|&slot| table.slots[slot].life.is_free()) {
+        for slot in slots_for(member_kind).filter(|&slot| table.slots[slot].liveness.is_free()) {
             table.note_used(slot);
-            if list.hold(&table.slots[slot].life) {
+            if list.hold(&table.slots[slot].liveness) {
                 return Ok(slot);
             }
         }
         // A departed member's slot is kept for the readers behind it, who so hold up this one.
-        match slots_for(seat).find(|&slot| table.slots[slot].life.is_dead()) {
+        match slots_for(member_kind).find(|&slot| table.slots[slot].liveness.is_dead()) {
             Some(slot) if Instant::now() < deadline => {
                 for reader in table.readers_behind(slot) {
                     if stalls[reader.slot].observe(table.cursor(reader.slot)) >= PATIENCE && table.remove(reader) {
@@ -130,7 +130,13 @@ fn claim(folder: &Folder, list: &RobustList, seat: Seat) -> Result<usize, Error>
                     }
                 }
             }
-            _ => return Err(Error::Full { path: folder.path.clone(), seat, seats: slots_for(seat).len() }),
+            _ => {
+                return Err(Error::Full {
+                    path: folder.path.clone(),
+                    member_kind,
+                    slots: slots_for(member_kind).len(),
+                });
+            }
         }
         std::thread::sleep(TICK);
     }
@@ -138,26 +144,26 @@ fn claim(folder: &Folder, list: &RobustList, seat: Seat) -> Result<usize, Error>
 
 /// Readers watch each other in a circle. Callers, and a lone reader, sleep on their own slot.
 fn neighbour(table: &Table, slot: usize) -> usize {
-    let is_living_reader = |&other: &usize| table.member(other).is_some() && !table.slots[other].life.is_dead();
+    let is_living_reader = |&other: &usize| table.member(other).is_some() && !table.slots[other].liveness.is_dead();
     if slot >= READERS { slot } else { (slot + 1..READERS).chain(0..slot).find(is_living_reader).unwrap_or(slot) }
 }
 
-fn keep(folder: &Folder, list: &RobustList, tenancy: &Tenancy) {
-    let (table, is_reader) = (&folder.table, tenancy.slot < READERS);
-    while !tenancy.is_over.load(SeqCst) {
-        let watched = neighbour(table, tenancy.slot);
-        tenancy.watching.store(watched, SeqCst);
+fn watch(folder: &Folder, list: &RobustList, held: &HeldSlot) {
+    let (table, is_reader) = (&folder.table, held.slot < READERS);
+    while !held.is_over.load(SeqCst) {
+        let watched = neighbour(table, held.slot);
+        held.watching.store(watched, SeqCst);
         // After the choice, so that a reader who was passed over for being dead is removed now.
         sweep(folder, list, if is_reader { table.used_slots() } else { 0..READERS });
-        let ticking = tenancy.wants_ticks.load(SeqCst);
-        tenancy.is_ticking.store(ticking, SeqCst);
+        let ticking = held.wants_ticks.load(SeqCst);
+        held.is_ticking.store(ticking, SeqCst);
 
         let change = table.last_change();
-        table.slots[watched].life.watch(if ticking { TICK } else { SWEEP });
+        table.slots[watched].liveness.watch(if ticking { TICK } else { SWEEP });
         // Whoever changed the view may have been stopped before it could ring.
-        let missed_view = is_reader && table.cursor(tenancy.slot) <= change;
-        if missed_view || ticking && tenancy.wants_ticks.load(SeqCst) {
-            tenancy.fifo.ring();
+        let missed_view = is_reader && table.cursor(held.slot) <= change;
+        if missed_view || ticking && held.wants_ticks.load(SeqCst) {
+            held.fifo.ring();
         }
     }
 }
@@ -170,13 +176,13 @@ fn sweep(folder: &Folder, list: &RobustList, slots: std::ops::Range<usize>) {
         |slot| table.tail().is_ok() && table.member(slot).is_none() && table.readers_behind(slot).next().is_none();
     let _ = table.tail();
     for slot in slots {
-        let life = &table.slots[slot].life;
+        let liveness = &table.slots[slot].liveness;
         // In this order: a member that is still there after its slot was seen dead is the one that died.
-        if table.member(slot).is_some_and(|member| life.is_dead() && table.remove(member)) {
+        if table.member(slot).is_some_and(|member| liveness.is_dead() && table.remove(member)) {
             folder.ring_readers();
         }
-        if life.is_dead() && is_unneeded(slot) {
-            list.recycle(life, || is_unneeded(slot).then(|| folder.vacate(slot)).is_some());
+        if liveness.is_dead() && is_unneeded(slot) {
+            list.recycle(liveness, || is_unneeded(slot).then(|| folder.remove_slot_files(slot)).is_some());
         }
     }
 }
