@@ -15,7 +15,7 @@ pub fn was_shown(line: &str) -> bool {
     shown.iter().any(|(_, earlier)| earlier == line)
 }
 
-/// The opposite, for a caller that will then show the line.
+/// Whether this line was not shown a moment ago. If so, it counts as shown from now on.
 pub fn is_news(line: &str) -> bool {
     let is_news = !was_shown(line);
     if is_news {

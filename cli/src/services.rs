@@ -9,7 +9,7 @@ use runtime::Place;
 
 use crate::error::{Error, Result, wrong_file};
 
-/// An election looks like the lack of a quorum while it lasts.
+/// How long to wait before believing `no-quorum`, which a service also reports during an election.
 const ELECTION: Duration = Duration::from_secs(2);
 /// The time for `mead up` to replace a last replica that has died.
 const REPLACEMENT: Duration = Duration::from_secs(10);
@@ -44,7 +44,7 @@ pub fn settled(place: &Place) -> Result<Report> {
     settle(|| place.status(), |report| report.state, || place.is_supervised())
 }
 
-/// Returns the very report that it has judged: the last replica may die before another reading.
+/// Returns the report that it checked, not a fresh one, since the last replica may die between two readings.
 fn settle<T>(read: impl FnMut() -> Result<T>, state: fn(&T) -> State, is_supervised: impl Fn() -> bool) -> Result<T> {
     let mut since = (State::Serving, Instant::now());
     let is_settled = |report: &T| {

@@ -1,4 +1,4 @@
-//! The words on which a member's threads sleep, one for each channel that is waited on.
+//! The futexes on which a member's threads sleep: a hash table with one cell for each channel that is waited on.
 
 use crate::{Bell, Hint, Wake, Woken, futex};
 use std::sync::Arc;
@@ -12,7 +12,8 @@ const TAKEN: u32 = 1;
 const READY: u32 = 2;
 const ASLEEP: u32 = 4;
 const RUNG: u32 = 8;
-/// Set only after the system call, so that a sender who dies before it does not keep others from making it.
+/// The futex has been woken. Set only after that system call, so that if a sender dies before making it, the next
+/// sender still does.
 const WOKEN: u32 = 16;
 /// The bits from here up count reservations.
 const TICKET: u32 = 32;
@@ -90,7 +91,7 @@ impl AsRef<WaitTable> for WaitTable {
     }
 }
 
-/// The bell of whatever holds the places.
+/// The [`Bell`] of anything that contains a [`WaitTable`].
 pub struct BellOf<T>(pub Arc<T>);
 
 impl<T: AsRef<WaitTable>> BellOf<T> {
@@ -118,7 +119,7 @@ impl<T: AsRef<WaitTable> + Send + Sync> Bell for BellOf<T> {
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
             let word = cell.word.fetch_or(ASLEEP, SeqCst) | ASLEEP;
-            // A signal handler on this thread may have given the place up, and then nobody would ring it.
+            // A signal handler on this thread may have released the cell, and then nobody would ring it.
             if word & (RUNG | READY) != READY {
                 return Woken::Rung;
             }

@@ -85,7 +85,7 @@ pub enum Woken {
 /// The order is: `reserve`, one more `Engine::poll` until it is empty, `wait`, `release`. Then poll until empty again,
 /// even if there was no `wait`: what rang the channel has woken nobody else.
 pub trait Bell: Send + Sync {
-    /// Claims the hint's channel for this thread. False if another thread holds the place.
+    /// Reserves the hint's channel for this thread. False if another thread has it, or one that hashes alike.
     fn reserve(&self, from: Hint) -> bool;
     /// Sleeps until the channel has been rung since `reserve`.
     fn wait(&self, channel: u64, timeout: Option<Duration>) -> Woken;

@@ -49,7 +49,7 @@ pub enum Item {
         hint: Option<Hint>,
         length: u64,
     },
-    /// Tells the sender's seat, and asks for an `Echo` of a number that was never used before.
+    /// Tells whether the sender is a reader, and asks for an `Echo` of a number that was never used before.
     Hello {
         is_reader: bool,
         challenge: u64,

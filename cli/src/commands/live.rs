@@ -23,7 +23,7 @@ const REPLICAS: u32 = 2;
 const TO_NOTICE: Duration = Duration::from_millis(1200);
 const MAX_SHOWN: usize = 20;
 
-/// One question, and what speaks against a good answer.
+/// One thing that is checked: the text for a pass, the text for a failure, and the evidence of failure.
 struct Criterion {
     good: String,
     bad: &'static str,

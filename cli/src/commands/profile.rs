@@ -18,7 +18,7 @@ use crate::signals::Signals;
 use crate::supervisor::{OutputTail, ProcessTree, diagnosis};
 
 const MONITOR_INTERVAL: Duration = Duration::from_millis(100);
-/// Measurements under load after which one without latencies shows that the clients do not report them.
+/// If this many measurements under load have no latencies, the clients are taken not to report any.
 const SILENT_SAMPLES: usize = 5;
 
 pub fn profile(file: &Path, args: &args::Profile) -> Result {
@@ -72,7 +72,8 @@ fn settings(policy: &Policy, args: &args::Profile) -> Result<Vec<Setting>> {
         if args.replicas.is_empty() { (1..=policy.setting.replicas.max(3)).collect() } else { sorted(&args.replicas) };
     let (mut settings, mut refusal) = (Vec::new(), String::new());
     for style in styles {
-        // It runs one process whatever the count, so it belongs only where one was asked for, or the style by name.
+        // Cold-passive always runs one process, so it is measured only if a count of 1 or the style itself was asked
+        // for.
         let counts = match style {
             Style::ColdPassive if counts.contains(&1) || !args.styles.is_empty() => &[1][..],
             Style::ColdPassive => &[],
@@ -195,7 +196,8 @@ impl Bench<'_> {
 
 /// The mean latency over all calls, and the mean bandwidth over time.
 fn means(samples: &[Measurements]) -> Option<(f64, f64)> {
-    // A caller reports a latency just after the interval that counted the call, so none may weigh nothing.
+    // Weigh each interval by its request rate, but by at least 1: callers report a latency one interval after the call
+    // was counted, when the rate may be zero.
     let timed = || samples.iter().filter_map(|it| Some((it.latency_mean_us?, it.request_rate.max(1.0))));
     timed().next()?;
     let latency =

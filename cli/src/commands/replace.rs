@@ -33,7 +33,7 @@ pub fn restart(place: &Place, timeout: Duration) -> Result {
     let before = services::running(place)?;
     require_supervisors(place, &before)?;
     let excuse = restart_failure_file(place);
-    // It is there only if an earlier restart failed.
+    // The file exists only if an earlier restart failed.
     let _ = std::fs::remove_file(&excuse);
     runtime::command(place, Command::Restart)?;
     // A restart that fails at once may be over before the status has shown it.

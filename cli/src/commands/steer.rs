@@ -12,7 +12,7 @@ use crate::output::{self, count};
 use crate::services::{self, has_all_replicas, has_supervisor};
 use crate::show;
 
-/// The service has obeyed by now; this is only for the status file to say so.
+/// How long to wait for the status file to show a command that the service has already accepted.
 const TO_SHOW: Duration = Duration::from_secs(2);
 
 fn assign(mut overrides: Overrides, assignments: &[String]) -> Result<Overrides> {
@@ -24,7 +24,8 @@ pub fn set(place: &Place, assignments: Vec<String>, timeout: Duration) -> Result
     let (name, policy) = (&place.service.name, &place.service.policy);
     let (asked, before) = (assign(Overrides::default(), &assignments)?, place.status()?);
     let held = assign(assign(Overrides::default(), &before.overrides)?, &assignments)?;
-    // What cannot work is a wrong call. A key that is released goes back to a value that only the service knows.
+    // Refuse an impossible setting here, as a usage error. That cannot be checked if a key is released with `auto`,
+    // since only the service knows the value that it goes back to.
     if asked.describe().len() == assignments.len() {
         let present = Setting { style: before.style, replicas: before.setting.replicas, ..policy.setting.clone() };
         policy.check(&held.over(&present)).map_err(Error::Usage)?;

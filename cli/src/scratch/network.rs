@@ -27,7 +27,7 @@ pub fn enter(live: &Place, wish: Network) -> Result<bool> {
     };
     let runs = live.check_namesake().is_ok() && (live.is_supervised() || live.status()?.state != State::Down);
     let is_live = runs || live.service.endpoints.iter().any(is_taken);
-    // It may have clients that are trying to reach it, or replicas on other hosts.
+    // A service that is down here may still have clients that are trying to reach it, or replicas on other hosts.
     let may_be_live = live.data_dir.exists() || live.spans_hosts();
     match wish {
         Network::Host if is_live => {

@@ -12,7 +12,7 @@ use crate::show::{progress, word};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 
-/// The states that a service has been through.
+/// Picks the changes of state that are worth printing.
 #[derive(Default)]
 struct StateChanges {
     told: Option<State>,
@@ -20,7 +20,7 @@ struct StateChanges {
 }
 
 impl StateChanges {
-    /// A service is down on its way up too, as when the hosts have met and no replica has started yet.
+    /// A service also passes through `Down` while it starts, which is not reported until it has served once.
     fn is_news(&mut self, state: State) -> bool {
         self.has_served |= state == State::Serving;
         (state != State::Down || self.has_served) && self.told.replace(state) != Some(state)

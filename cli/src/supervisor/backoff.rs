@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-/// A request that crashes the server takes a few rounds to be set aside, and clients wait meanwhile.
+/// Retries that are made at once: a request that crashes the server is set aside only after several crashes, and
+/// clients wait until then.
 const FREE_ROUNDS: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);

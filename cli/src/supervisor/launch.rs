@@ -19,7 +19,7 @@ pub struct Launch {
     pub process_tree: ProcessTree,
     pub tail: OutputTail,
     pub began: Instant,
-    /// The member that the status has shown.
+    /// The process of the tree that the status lists as a replica.
     pub replica: Option<Process>,
     /// Whether the status has shown it as up to date.
     pub has_joined: bool,
@@ -32,12 +32,12 @@ pub struct Launch {
     replica_lost: Option<Instant>,
 }
 
-/// What an ending says about the command.
+/// What a replica's exit says about the command that started it, which decides the back-off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExitClass {
-    /// Nothing: something else ended it, or it had served for long.
+    /// Nothing is wrong with the command: the replica was ended from outside, or had served for long.
     Blameless,
-    /// It may well work next time.
+    /// The replica died young, but the command may work next time.
     Early,
     /// It gave up, or was refused, before it served.
     Failed,
@@ -70,13 +70,14 @@ impl Launch {
             self.replica_lost = None;
             return false;
         }
-        // The usual crash needs no second look, and the replacement should not wait for one.
+        // After an ordinary crash no other process is left, so the replacement need not wait for another scan of
+        // `/proc`.
         if has_failed && !self.process_tree.has_left_others() {
             return true;
         }
         let is_over =
             self.replica.is_some() && self.replica_lost.get_or_insert_with(Instant::now).elapsed() > WRAPPER_GRACE;
-        // Its folder is about to be emptied for another, so nothing of it may remain.
+        // The replica's folder is about to be emptied for its successor, so none of its processes may remain.
         if has_failed || is_over {
             self.process_tree.signal(Signal::SIGKILL);
         }

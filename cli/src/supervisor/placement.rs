@@ -12,7 +12,8 @@ use crate::services::is_ready;
 
 /// Hosts whose loads are this close count as equal, since each supervisor sees them at another moment.
 const LOAD_MARGIN: f64 = 0.5;
-/// Seconds. Without this, a `max_memory` below what the server needs to start would replace without a pause.
+/// The age in seconds below which a replica is not replaced for its size. Otherwise a `max_memory` below what the
+/// server needs to start would replace replicas without a pause.
 const LEAST_AGE_FOR_MEMORY: f64 = 3.0;
 
 #[derive(Debug, Default, PartialEq)]

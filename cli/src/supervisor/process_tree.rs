@@ -51,7 +51,8 @@ impl ProcessTree {
     /// How the child ended, if it has.
     pub fn exit(&mut self) -> Option<ExitStatus> {
         if let Some(status) = self.child.as_mut().and_then(|child| child.try_wait().ok()?) {
-            // The group's number may be reused from now on, so this is the last time that it counts.
+            // Once the child is reaped, its process group id may be reused. Note the group's members now, and never
+            // match by that id again.
             self.members();
             (self.child, self.exit) = (None, Some(status));
         }

@@ -15,7 +15,7 @@ use crate::services::{is_ready, now};
 const GRACE: Duration = Duration::from_secs(1);
 /// The same for one that has left the service, and may be tidying up.
 const TO_SHUT_DOWN: Duration = Duration::from_secs(10);
-/// A replica that a serving service has not listed for this long has lost its place.
+/// A replica that a serving service has not listed for this long is killed.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
 
 /// A live process that the status has shown, whoever started it.
@@ -105,7 +105,8 @@ impl LocalReplicas {
 
     /// Kills replicas that should have gone, and returns the id of each with the reason.
     ///
-    /// Replicas watch each other. `unwatched` is the time for which all may stand still, when none is left to do so.
+    /// `unwatched` is how long all replicas may be stopped at once. Replicas normally remove a hung one themselves, but
+    /// in that case none is running to do so.
     pub fn enforce(&mut self, unwatched: Option<Duration>) -> Vec<(u32, &'static str)> {
         let all_stand_still = unwatched.is_some() && self.tracked.iter().all(|tracked| tracked.process.is_stopped());
         let is_past = |since: Option<Instant>, time| since.is_some_and(|since| since.elapsed() > time);

@@ -1,4 +1,4 @@
-//! Keeps one service at its strength on this host.
+//! Supervises one service on this host: starts missing replicas, retires surplus ones, and reports those that fail.
 
 use std::os::fd::BorrowedFd;
 use std::thread::JoinHandle;
@@ -29,10 +29,10 @@ const EAGER_FOR: Duration = Duration::from_secs(1);
 const APPEARS_WITHIN: Duration = Duration::from_secs(3);
 /// How long another host has to start a missing replica before the next in line does.
 const TURN: Duration = Duration::from_secs(10);
-/// Between two commands, so that the status can show the first.
+/// The least time between two commands, so that the status shows the effect of the first before the second is chosen.
 const COMMAND_GAP: Duration = Duration::from_millis(100);
 
-/// A command on its way, which must not hold up the loop.
+/// A command that another thread is sending to the service, so that supervision does not wait for the answer.
 struct PendingCommand {
     sent: Instant,
     retiring: Option<ReplicaReport>,
@@ -97,7 +97,7 @@ impl Supervisor {
         }
         let mut report = self.place.status()?;
         if !self.place.spans_hosts() {
-            // With no replica left, nobody has written that this host is there.
+            // Replicas write the list of hosts, so it is empty when none runs. On one host it is known anyway.
             let name = self.place.host.clone();
             report.hosts = vec![HostReport { name, present: true, supervised: true, drained: false, load: 0.0 }];
             report.replicas.iter_mut().chain(&mut report.removed).for_each(|it| it.host.clone_from(&self.place.host));
@@ -242,7 +242,7 @@ impl Supervisor {
             retiring.zip(launch.replica).is_some_and(|(retiring, replica)| retiring.pid == replica.pid);
         let (exit_class, exit) = (launch.exit_class(), show_exit(launch.exit()));
         let what = format!("replica {} {exit}", launch.number);
-        // The survivors record a loss, but the last replica has none.
+        // Surviving replicas record a crash as an event. When the last replica dies, the supervisor has to.
         let was_last = launch.has_joined && self.place.status().is_ok_and(|report| report.state == State::Down);
         // One that exits with 0 has left in good order, and said so itself.
         let has_failed = launch.exit().is_none_or(|status| !status.success());
@@ -254,7 +254,7 @@ impl Supervisor {
             if launch.has_joined {
                 self.backoff.succeed(launch.began);
             }
-            // An event is printed as such.
+            // A recorded event is printed by the announcer, and would otherwise appear twice.
             if !is_event {
                 self.say(&if launch.is_dismissed { format!("replica {} has left", launch.number) } else { what });
             }
@@ -271,7 +271,8 @@ impl Supervisor {
         let what = match fault {
             Some(fault) => format!("{what} and is not replicated: {fault}"),
             None if launch.has_joined => format!("{what} soon after its start"),
-            // MEAD's own `bind` never fails so without a message of its own.
+            // When MEAD's `bind` hook fails with this error, MEAD prints a message too. There is none, so the hook was
+            // bypassed.
             None if launch.tail.quote().contains("already in use") && !launch.tail.quote().contains("mead: ") => {
                 format!(
                     "{what} before it joined; if the address in use is the service's, it binds without the library or by raw system calls"
@@ -287,7 +288,8 @@ impl Supervisor {
 
     /// Reports a process that is not in the status. It may only be slow, so it stays, unless it holds up a restart.
     fn report_unlisted(&mut self, launch: &mut Launch) {
-        // What was adopted may be only the remains of a replica that died with nobody watching.
+        // An adopted process that the status never lists is probably a child of a replica that died while no supervisor
+        // ran.
         if launch.process_tree.first.is_none() {
             return launch.kill("it was left by an earlier `mead up`, and is no part of the service");
         }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 /// Beyond this size the file's contents move to `NAME.old`.
 const MAX_FILE: u64 = 4 << 20;
-/// Read at one look. Of a flood, only the end is shown.
+/// The most bytes to read at once. If there are more, only the last are shown.
 const MAX_READ: u64 = 256 << 10;
 const MAX_LINE: usize = 4096;
 const LAST_LINES: usize = 10;
@@ -47,7 +47,8 @@ impl OutputTail {
         let size = || self.file.metadata().map_or(0, |it| it.len());
         let is_full = size() > MAX_FILE;
         if is_full {
-            // The bound matters more than the copy, above all on a full disk.
+            // A failed copy is ignored: limiting the size matters more than keeping old output, above all on a full
+            // disk.
             let _ = self.keep_end(size());
         }
         let (end, mut lines) = (size(), Vec::new());

@@ -120,7 +120,8 @@ static LIBRARY: OnceLock<Library> = OnceLock::new();
 /// Held while a handle is made or freed: the library lets two threads take the same entry of its table.
 struct HandleLock;
 
-/// The id of the process that holds it, so that a child of `fork` does not wait for its parent's thread.
+/// The id of the process that holds the lock, or 0. With a plain flag, a child of `fork` could wait for ever for a
+/// thread that exists only in its parent.
 static LOCK_OWNER: AtomicU32 = AtomicU32::new(0);
 
 impl HandleLock {

@@ -2,7 +2,7 @@
 //!
 //! Making a handle draws from `random`, whose sequence is the host program's and must stay the same in all replicas;
 //! swapping the state around the call would race with the program's threads. And a join is made under whatever
-//! `getpid` says, so a second seat in one process needs another answer. On threads that are not MEAD's, the
+//! `getpid` says, so a second membership in one process needs another answer. On threads that are not MEAD's, the
 //! replacements pass the call on.
 
 use std::cell::Cell;
@@ -21,7 +21,7 @@ unsafe extern "C" {
     safe fn getpid() -> libc::pid_t;
 }
 
-/// From the kernel, whatever the host program is told.
+/// The real process id. MEAD's `getpid` hook may give the host program a shared one.
 pub fn real_pid() -> u32 {
     // SAFETY: the call takes no argument.
     unsafe { libc::syscall(libc::SYS_getpid) as u32 }
@@ -32,7 +32,7 @@ pub fn adopt_thread() {
     IS_ADOPTED.set(true);
 }
 
-/// Runs `call` while `libcpg` takes this thread for that process.
+/// Runs `call` with `getpid` answering `pid` to `libcpg` on this thread.
 pub fn as_process<T>(pid: u32, call: impl FnOnce() -> T) -> T {
     PID.set(Some(pid));
     let outcome = call();

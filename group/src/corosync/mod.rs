@@ -31,7 +31,8 @@ impl Corosync {
         Self { group, member_kind: options.member_kind }
     }
 
-    /// Gives the process id under which it joined. CPG admits each once, and takes the library's word for it.
+    /// Joins the group, and returns the process id that it used. CPG admits each id once but trusts the one that the
+    /// library reports, so a second membership of this process joins under a made-up id.
     fn join(&self, handle: &Handle) -> Result<u32, String> {
         let mut pid = imports::real_pid();
         let mut last = Code::TRY_AGAIN;

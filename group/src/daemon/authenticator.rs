@@ -1,10 +1,13 @@
-//! Who is in the group, and whose frames are no replay.
+//! Decides which frames really come from a present member, and which are replays of recorded traffic.
 //!
-//! A signature shows that a frame was once sent under this id, and a sequence number that it is new within its session.
-//! But anyone may later take the id and replay a whole session, also to members who never saw it. So a session counts
-//! only once it has echoed a challenge that was delivered after its member arrived. Challenges and echoes go to everyone
-//! in the one order, so that one echo convinces all readers at the same position. For those who were there before it, a
-//! new reader also takes the word of the readers that it has come to trust.
+//! A signature shows that a frame was once sent under this member id, and a sequence number that it is new within its
+//! session. But anyone may later take the id and replay a whole session, even to members that never saw the original.
+//! So a session is trusted only once it has echoed a challenge that was delivered after its member joined, which no
+//! recording can contain.
+//!
+//! Challenges and echoes go to everyone in the total order, so one echo convinces all readers at the same position. A
+//! new reader has missed the echoes of the members that joined before it. For those, it also accepts a `Vouch` from a
+//! reader that it already trusts.
 
 use super::link::Change;
 use crate::frame::{Frame, Item, Route};
@@ -41,7 +44,7 @@ impl ReplayWindow {
     }
 }
 
-/// One stay of a member in the group: its id, and the number of the change with which it arrived.
+/// One member from its join to its leave. Ids are reused, so this adds the number of the change with which it joined.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Incarnation {
     pub member: MemberId,
@@ -70,7 +73,7 @@ pub struct Authenticator {
     changes: u64,
     peers: BTreeMap<MemberId, Peer>,
     departed: VecDeque<Departed>,
-    /// Each with the number of the change after which it was delivered.
+    /// Recent challenges, newest first, each with the number of the change after which it was delivered.
     challenges: VecDeque<(u64, u64)>,
     /// A member whose messages were ignored has turned out to be genuine.
     pub was_wrong: bool,
@@ -136,7 +139,7 @@ impl Authenticator {
         if is_new { Ok(peer.incarnation) } else { Err("it was seen before") }
     }
 
-    /// The latest first.
+    /// Present members, then departed ones from the most recent back.
     fn all(&mut self) -> impl Iterator<Item = &mut Peer> {
         self.peers.values_mut().chain(self.departed.iter_mut().map(|gone| &mut gone.peer))
     }
@@ -160,7 +163,7 @@ impl Authenticator {
         }
     }
 
-    /// True if it is the member's first.
+    /// Notes a member's `Hello` and its challenge. True if this is the member's first.
     pub fn hello(&mut self, incarnation: Incarnation, challenge: u64) -> bool {
         if self.needs_proof && self.trust(incarnation) == Trust::Proven {
             remember(&mut self.challenges, (challenge, self.changes));
@@ -189,7 +192,7 @@ impl Authenticator {
         }
     }
 
-    /// This member's word for everyone whose frames a new reader may have got.
+    /// A `Vouch` for each proven member, present or departed, whose frames the new `reader` may have received.
     pub fn vouches_for(&self, reader: Incarnation) -> impl Iterator<Item = Item> {
         let departed = self.departed.iter().take_while(move |gone| gone.until >= reader.since).map(|gone| &gone.peer);
         let proven = self.peers.values().chain(departed).filter(|peer| self.needs_proof && peer.trust == Trust::Proven);

@@ -7,7 +7,7 @@ use crate::Hint;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// This many connections within `BUSY_WITHIN` mean that more messages are coming.
+/// Messages from this many connections within `BUSY_WITHIN` mean that more are likely to follow.
 const BUSY_CONNECTIONS: usize = 8;
 const BUSY_WITHIN: Duration = Duration::from_millis(10);
 /// Less than either daemon's own round trip.
@@ -21,7 +21,7 @@ pub struct Batcher {
 }
 
 impl Batcher {
-    /// Notes a queued message. True if it joins others that are being held, whose sending is already seen to.
+    /// Notes a queued message. True if messages are already being held, in which case this one will go with them.
     pub fn note(&mut self, hint: Option<Hint>, now: Instant) -> bool {
         let is_holding = self.left(now).is_some();
         let Some(Hint { channel, .. }) = hint else { return is_holding };

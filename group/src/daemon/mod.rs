@@ -1,8 +1,8 @@
 //! The engine on top of a daemon, which Spread and Corosync share.
 //!
 //! The daemon orders frames and reports members. The [session] packs, splits, paces and signs, and a [worker] thread
-//! receives. A message so reaches the thread that waits for it with one hand-off, and where the daemon's link allows,
-//! leaves with none.
+//! receives. An incoming message passes from the worker straight to the thread that waits for it. Where the daemon's
+//! link allows, an outgoing one is sent by the thread that produced it.
 
 mod assembly;
 mod authenticator;
@@ -26,7 +26,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
-/// `cpg_dispatch` alone puts 1 MiB on it.
+/// The worker's stack. `cpg_dispatch` alone puts 1 MiB on it.
 const STACK: usize = 4 << 20;
 /// Frames that are sent before the daemon is read again.
 const BURST: usize = 4;
@@ -39,7 +39,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// One frame's worth counts as handed on, so that nobody is woken each time the worker sends a small record.
+/// The backlog as the member sees it. Up to one frame counts as none, or the member would be woken for its shrinking
+/// backlog each time the worker sent a small record.
 fn backlog(session: &Session) -> usize {
     Some(session.outbound.backlog()).filter(|&bytes| bytes > outbound::FRAME).unwrap_or(0)
 }
@@ -58,7 +59,8 @@ struct State {
     session: Option<Session>,
     events: VecDeque<Event>,
     unread: usize,
-    /// `Lost` events among them. Until the last is taken, the member cannot know of the session.
+    /// How many of `events` are `Lost`. Until the member has taken the last, what it sends is meant for an earlier
+    /// session.
     unread_losses: usize,
     patience: Duration,
     batcher: Batcher,
@@ -128,7 +130,7 @@ impl Shared {
 pub struct Remote {
     shared: Arc<Shared>,
     sends_on_any_thread: bool,
-    /// The last that the member has heard is a view, not a loss.
+    /// Whether the last `View` or `Lost` that the member took was a `View`.
     is_joined: bool,
     has_queued: bool,
     /// Disconnects when the worker ends.
@@ -237,7 +239,7 @@ impl Drop for Remote {
     fn drop(&mut self) {
         self.shared.close_by.get_or_init(|| Instant::now() + LINGER);
         self.shared.work.raise();
-        // Not a join: a stalled daemon can hold the worker for ever.
+        // The thread is not joined, because a stalled daemon can block it for ever.
         let is_member = lock(&self.shared.state).session.is_some();
         if is_member {
             let _ = self.ended.recv_timeout(LINGER);

@@ -31,7 +31,7 @@ impl Notifier {
         }
     }
 
-    /// Look at whatever it signals afterwards.
+    /// Call this before checking for work, or a notification in between is lost.
     pub fn clear(&self) {
         let mut count = 0u64;
         // SAFETY: eight bytes are written to a live integer.
@@ -39,7 +39,7 @@ impl Notifier {
         self.is_raised.store(false, SeqCst);
     }
 
-    /// Waits for the signal, which it clears, or for `events` of another descriptor. True if that one has input or
+    /// Waits for a notification, which it clears, or for `events` of another descriptor. True if that one has input or
     /// has failed.
     pub fn wait(&self, other: Option<(RawFd, i16)>, timeout: Option<Duration>) -> bool {
         let mut entries = [(self.event.as_raw_fd(), libc::POLLIN), other.unwrap_or((-1, 0))]

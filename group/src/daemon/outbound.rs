@@ -30,7 +30,8 @@ enum SendState {
     New,
     /// This many bytes have gone out in parts.
     Split(usize),
-    /// A split record counts only if no reader joined meanwhile, which shows when its end comes back.
+    /// All parts are sent. The record stays queued until its end comes back, since it must be sent again if a reader
+    /// joined meanwhile.
     Ended,
 }
 
@@ -133,7 +134,8 @@ impl Queue {
 struct Credit {
     acknowledged: u64,
     stall: Stall,
-    /// It outlasted the sender's patience, and is left to the daemon until it acknowledges again.
+    /// The receiver has stalled for longer than the sender's patience. The sender no longer waits for it, and leaves it
+    /// to the daemon to queue or disconnect, until it acknowledges again.
     is_excused: bool,
 }
 
@@ -143,7 +145,8 @@ impl Credit {
     }
 
     fn holds_up(&mut self, queue: &Queue, window: u64, patience: Duration) -> bool {
-        // A window that has just narrowed may be full with no probe under way, and then no answer would ever come.
+        // Wait only if a probe is unanswered. A window that has just narrowed may be full with no probe under way, and
+        // then no acknowledgement would ever come.
         let is_asked = queue.probed > self.acknowledged;
         if self.is_excused || !is_asked || queue.frames.saturating_sub(self.acknowledged) < window {
             return false;

@@ -40,7 +40,8 @@ pub struct Session {
     sequence: u64,
     authenticator: Authenticator,
     pub outbound: Outbound,
-    /// Set while messages are kept back, since they would reach the readers before the proof.
+    /// Set until this member has a challenge to echo. Its messages are held back meanwhile, since readers could not yet
+    /// tell them from a replay.
     awaits_challenge: Option<Stall>,
     greetings: VecDeque<Item>,
     owes_hello: bool,
@@ -117,7 +118,7 @@ impl Session {
                 Item::Vouch { .. } => {}
                 Item::Probe(frames) => self.acks.push_back((from, Item::Ack { direct: is_direct, frames })),
                 Item::Ack { direct, frames } => self.outbound.acknowledge(from, direct, frames),
-                // Of the records, a caller follows only the bounds of its own.
+                // A caller takes no records. It only follows its own, to learn whether a split one must be sent again.
                 _ if self.member_kind == MemberKind::Caller && !is_direct && from != self.me => {}
                 item => self.steps.push_back(Pending::Message { incarnation, is_direct, item }),
             }
@@ -132,7 +133,7 @@ impl Session {
             true => self.outbound.note_reader(incarnation.member),
             false => self.steps.push_back(Pending::Caller(incarnation.member)),
         }
-        // Callers have nothing to do with each other.
+        // Callers never receive from each other, so they need not prove themselves to each other.
         if incarnation.member != self.me && (is_reader || self.member_kind == MemberKind::Reader) {
             self.greetings.push_back(Item::Echo(challenge));
             self.owes_hello = true;
@@ -211,7 +212,8 @@ impl Session {
         !self.steps.is_empty() || !self.outbound.is_empty() || self.awaits_challenge.is_some()
     }
 
-    /// Winds up. True once the daemon has ordered everything, which a last hello shows by coming back.
+    /// Starts or continues closing. True once the daemon has ordered all that this member sent, which is known when a
+    /// final `Hello` comes back.
     pub fn close(&mut self) -> bool {
         if self.outbound.is_empty() && !std::mem::replace(&mut self.is_closing, true) {
             self.owes_hello = true;

@@ -12,9 +12,9 @@ const TICK: Duration = Duration::from_millis(50);
 const SHORTLY: Duration = Duration::from_millis(1);
 /// How long a member that waits for nothing leaves the daemon unread, so that others' calls do not each wake it.
 const READ_DELAY: Duration = Duration::from_millis(5);
-/// A caller that has sent nothing for this long counts as one.
+/// A caller that has sent nothing for this long is taken to be waiting for nothing.
 const IDLE: Duration = Duration::from_millis(100);
-/// After a read of more bytes than this, a nap could hold senders up.
+/// After a read of more bytes than this, delaying the next read could hold senders up.
 const MAX_DELAYED_BYTES: usize = 16 * 1024;
 /// Bytes of events that the host program has not taken, beyond which the membership ends.
 const MOST_UNREAD: usize = 1 << 30;
@@ -69,7 +69,7 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
         let (room, has_more) = shared.pump(link)?;
         let is_waiting = shared.is_closing() || lock(&shared.state).session.as_ref().is_some_and(Session::is_waiting);
         let held = lock(&shared.state).batcher.left(Instant::now());
-        // Before waking anyone, who would otherwise find the link taken.
+        // Unlock first: a thread that is woken may want to send, and would find the link locked.
         drop(guard);
         if hints.drain(..).filter(|&hint| shared.waiters.announce(hint)).count() > 0 {
             shared.readable.raise();
@@ -89,7 +89,7 @@ fn serve(link: Box<dyn Link>, settings: &Settings, shared: &Shared) -> Result<()
     }
 }
 
-/// Whether the member has no hurry for what follows these arrivals.
+/// Whether nobody in this process is waiting for messages, so that the next read may be delayed.
 fn can_read_later(arrivals: &[Arrival], member_kind: MemberKind, shared: &Shared) -> bool {
     let weight =
         |arrival: &Arrival| if let Arrival::Frame { bytes, .. } = arrival { bytes.len() } else { MAX_DELAYED_BYTES };

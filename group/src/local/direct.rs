@@ -113,7 +113,7 @@ impl Outgoing {
         if !is_open {
             self.folder.allocate_lane(to.slot, me.slot)?;
         }
-        // The files were opened by name, which a successor may have taken over meanwhile.
+        // The files are named by slot. If the receiver left while they were being opened, they may be a new owner's.
         if !self.folder.table.has(to) {
             return Ok(SendResult::Gone);
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 /// Says whether a slot is free, held by a living thread, or left behind.
 #[repr(C)]
 pub struct Liveness {
-    /// The robust list's link, an address in the holder's process. Only the kernel reads it.
+    /// The robust list's link, an address in the owner's process. Only the kernel reads it.
     link: AtomicU64,
     word: AtomicU32,
 }
@@ -22,7 +22,7 @@ impl Liveness {
         self.word.load(SeqCst) & libc::FUTEX_OWNER_DIED != 0
     }
 
-    /// Sleeps until the holder dies, `nudge` is called or the time is over.
+    /// Sleeps until the owner dies, `nudge` is called or the time is over.
     pub fn watch(&self, timeout: Duration) {
         let word = self.word.load(SeqCst);
         if word != 0 && word & libc::FUTEX_OWNER_DIED == 0 {

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 pub const OUTBOX: usize = 512 * 1024;
 pub const LANE: usize = 256 * 1024;
 
-/// The positions in one reader slot's lane. They outlast a sender, so that the slot's next holder carries on.
+/// The write and read positions of the lane from one reader slot. They outlast the sender, so that the slot's next
+/// owner continues from them.
 #[repr(C)]
 pub struct LaneEnds {
     pub written: AtomicU64,
@@ -23,7 +24,8 @@ pub struct LaneEnds {
 pub struct Mailbox {
     /// A bit for each lane that has been allocated. The others are holes in the file and must not be touched.
     pub open_lanes: AtomicU32,
-    /// How often the descriptor has been cleared, and one more than that count when it was last rung.
+    /// `cleared` counts how often the owner has drained its FIFO. A sender that rings sets `rung` to `cleared + 1`,
+    /// which tells later senders that the FIFO is still readable.
     cleared: AtomicU64,
     rung: AtomicU64,
     pub ends: [LaneEnds; READERS],
@@ -46,8 +48,8 @@ impl Mailbox {
         offset_of!(Self, lanes) + lane * LANE
     }
 
-    /// Runs `write` unless the descriptor is readable already. The note comes after the write, so that a sender who
-    /// dies in between does not silence the others.
+    /// Runs `write` unless the descriptor is readable already. `rung` is set only after the write: if it came first and
+    /// the sender died in between, nobody would ever wake the owner.
     pub fn ring_once(&self, write: impl FnOnce() -> bool) -> bool {
         let round = self.cleared.load(SeqCst).wrapping_add(1);
         if self.rung.load(SeqCst) != round {

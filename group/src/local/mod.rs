@@ -1,8 +1,48 @@
 //! The engine for one host: shared memory, no daemon and no lock.
 //!
-//! A member copies a record into the outbox of its own [mailbox], then wins a position in the shared [table] with one
-//! compare-and-swap. Before that nobody sees the record and after it everybody does, so a process may be killed or
-//! stopped at any instruction. Joins and leaves are entries in the same order, which gives every reader the same views.
+//! # The problem
+//!
+//! Every reader must get the same records, and the same changes of membership, in the same order. A daemon could decide
+//! that order, but would add a process switch to every message. A lock could too, but members are other people's
+//! programs, which may be killed or stopped at any instruction, and one that was stopped with the lock would stop the
+//! service.
+//!
+//! So the order is a ring of 64-bit entries in a [table] that all members map. An entry says that a member joined, that
+//! it left, or that a piece of a record lies at some offset of its outbox. The outbox is a ring of bytes in the
+//! member's own [mailbox] file. To publish, a member copies the bytes into its outbox, and then tries to write an entry
+//! at the first free position with one compare-and-swap. If another member got there first, it tries the next position.
+//! Each reader follows the entries with a cursor of its own.
+//!
+//! # The invariant
+//!
+//! All that a reader delivers from the order is decided by the sequence of entries. An entry is either absent or
+//! complete, and neither it nor its bytes are reused while a reader that is still a member has yet to pass it.
+//!
+//! # Why it holds
+//!
+//! *A writer may die at any point.* Before its compare-and-swap nothing refers to the bytes, and after it nothing is
+//! left to write. Each entry carries the number of the ring's lap, so a writer that wakes up late fails its
+//! compare-and-swap and overwrites nothing. A large record takes several entries, and readers drop the pieces if the
+//! sender's leave comes before the last one.
+//!
+//! *Everyone agrees on the members.* Joins and leaves are entries too, so all readers see a view change between the
+//! same two records. The table also has a slot for each member, which says whether it is joined. Updating the slot is a
+//! second step that the entry's author may not live to take, so every writer repeats that step for the previous entry
+//! before it appends. A writer that wins a position has therefore seen the exact membership at that position, and one
+//! that has been removed cannot publish.
+//!
+//! *Memory is not reused too early.* A writer that would overtake the slowest reader queues its record in private
+//! memory instead. If that reader stands still for too long, the writer expels it by appending its leave, and only then
+//! reuses the space. The reader may be halfway through a copy at that time, so it checks after each copy that it is
+//! still a member. If it is not, it discards the copy, reports [`Event::Lost`] and joins again. Part of the ring is
+//! reserved for leaves, so a full ring never prevents one.
+//!
+//! *The dead are removed.* Each member's [watchdog] thread holds a robust futex in its slot, which the kernel marks
+//! when the process dies or execs. Whichever watchdog sees the mark appends the leave. The dead member's outbox stays
+//! until every reader has passed that leave, so what it published is still delivered.
+//!
+//! Messages for one receiver need no order, and take the [direct] path past the ring. To "ring" a member is to wake it,
+//! as with a doorbell: by a byte in its FIFO, or through the futex of a thread that waits on its [`Bell`].
 
 mod chunk;
 mod direct;
@@ -57,7 +97,7 @@ impl From<Error> for Fault {
 pub struct Local {
     folder: Arc<Folder>,
     member_kind: MemberKind,
-    /// The slot, and with it descriptor and bell, is held from one membership to the next.
+    /// Holds the slot. It outlives each membership, so the descriptor and the bell stay the same after a rejoin.
     watchdog: Watchdog,
     me: Option<Member>,
     join_after: Option<Instant>,

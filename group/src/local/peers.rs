@@ -16,7 +16,7 @@ pub struct Peers {
     /// By slot, with the term for which each was opened.
     mailboxes: Vec<Option<(u32, Mapping<Mailbox>)>>,
     fifos: VecDeque<(Member, Fifo)>,
-    /// Those who could not be rung, for want of a descriptor or of memory.
+    /// Members that could not be woken, for lack of a descriptor or of memory. `retry` tries again.
     owed: Vec<Member>,
 }
 
@@ -25,7 +25,8 @@ impl Peers {
         Self { folder, mailboxes: Vec::new(), fifos: VecDeque::new(), owed: Vec::new() }
     }
 
-    /// It is the member's own as long as the member is in the table, or in the view of a reader that still is.
+    /// Maps a member's mailbox. Files are named by slot, so the result is this member's only while the slot cannot have
+    /// been reused: while the member is in the table, or the caller is a reader that has not passed its leave.
     pub fn mailbox(&mut self, member: Member) -> Result<&Mailbox, Error> {
         if self.mailboxes.len() <= member.slot {
             self.mailboxes.resize_with(member.slot + 1, || None);
@@ -38,7 +39,8 @@ impl Peers {
         }
     }
 
-    /// Wakes a member for a message, as the hint and its own wishes say. Without a hint, rings its descriptor.
+    /// Wakes a member for a message, as the hint and the member's [`Wake`](crate::Wake) say. Without a hint, rings its
+    /// descriptor.
     pub fn wake(&mut self, member: Member, hint: Option<Hint>) {
         let done = self.mailbox(member).is_ok_and(|mailbox| !mailbox.waiters.announce(hint)) || self.ring(member);
         if !done && self.folder.table.has(member) && !self.owed.contains(&member) {
@@ -48,7 +50,8 @@ impl Peers {
 
     fn ring(&mut self, member: Member) -> bool {
         let Some((_, mailbox)) = &self.mailboxes[member.slot] else { return false };
-        // Once the member has gone, its files' names may be a successor's, whose ring must not be noted as done.
+        // Once the member has gone, the slot's files may belong to a new owner. Marking that mailbox as rung without
+        // writing to its FIFO would make other senders skip their wake-ups.
         if !self.folder.table.has(member) {
             return true;
         }

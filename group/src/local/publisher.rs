@@ -250,7 +250,7 @@ impl Publisher {
         for &reader in self.readers.iter().filter(|reader| reader.slot != self.slot) {
             let cursor = table.cursor(reader.slot);
             if cursor < needed && self.stalls[reader.slot].observe(cursor) >= self.patience && table.remove(reader) {
-                // The expelled reader is behind, so it was rung above.
+                // This wakes the remaining readers. The expelled one was behind, so `has_room` has woken it.
                 self.folder.ring_readers();
             }
         }

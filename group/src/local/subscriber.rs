@@ -1,4 +1,4 @@
-//! A reader's walk along the order.
+//! Reading the order: turns entries into records and views.
 
 use super::Fault;
 use super::peers::Peers;
@@ -40,7 +40,8 @@ impl Subscriber {
             };
             table.complete(self.cursor, entry);
             let event = self.take(entry, peers)?;
-            // Writers reuse what this reader has not passed only after expelling it, so a member's copy is whole.
+            // A writer overwrites bytes that this reader has not passed only after expelling it. So if it is still a
+            // member after the copy, the copy is intact.
             fence(Acquire);
             if !table.has(self.me) {
                 return Err(Fault::Expelled);

@@ -1,7 +1,8 @@
 //! The table that all members share: their slots, and the ring that puts everything in one order.
 //!
-//! Every change takes effect by one compare-and-swap on the ring. Whoever appends first completes the entry before,
-//! so the slots are exact for the position that it then wins, whatever became of that entry's author.
+//! Every change takes effect by one compare-and-swap on the ring. A join or leave must then be applied to its slot,
+//! which is called completing it. Each writer completes the previous entry before it appends, so the slots are exact
+//! for the position that it wins, even if that entry's author has died.
 
 use super::liveness::Liveness;
 use super::mapping::Shared;
@@ -86,7 +87,7 @@ pub struct Damaged;
 #[repr(C, align(64))]
 pub struct Slot {
     pub liveness: Liveness,
-    /// Counts joins and leaves, so it is odd while the holder is a member.
+    /// Counts joins and leaves, so it is odd while the slot's owner is a member.
     term: AtomicU32,
     /// The position of the slot's last leave.
     left_at: AtomicU64,
@@ -107,7 +108,7 @@ pub struct Table {
     /// No slot from here on has ever been held.
     slots_used: AtomicU32,
     anyone_blocked: AtomicU32,
-    /// Near the first free position, never beyond it.
+    /// Where the search for the first free position starts. It may lag behind that position, but is never beyond it.
     tail_hint: CacheLine<AtomicU64>,
     /// A bit for each slot that waits for room.
     blocked: [AtomicU64; SLOTS / 64],
@@ -215,7 +216,7 @@ impl Table {
         (term % 2 == 1).then_some(Member { slot, term })
     }
 
-    /// The membership that the slot's holder gets by joining.
+    /// The membership that the slot's owner gets by joining.
     pub fn next_member(&self, slot: usize) -> Member {
         Member { slot, term: self.slots[slot].term.load(SeqCst) & VALUE_MASK | 1 }
     }

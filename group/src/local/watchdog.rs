@@ -1,6 +1,7 @@
 //! The thread that holds a member's slot, so that the kernel marks the slot when the process dies or execs.
 //!
-//! It also turns the deaths of others into leaves, frees their slots, and is the engine's timer.
+//! A robust futex belongs to a thread, and the host program's threads may end at any time, so the engine needs its own.
+//! The thread also appends leaves for members that have died, frees their slots, and is the engine's timer.
 
 use super::folder::{Fifo, Folder};
 use super::liveness::RobustList;
@@ -18,12 +19,12 @@ const STACK: usize = 256 * 1024;
 const SWEEP: Duration = Duration::from_millis(250);
 const TICK: Duration = Duration::from_millis(20);
 
-/// A held slot, shared between the engine and its keeper.
+/// A held slot, shared between the engine and its watchdog.
 pub struct HeldSlot {
     pub slot: usize,
     pub mailbox: Arc<Mapping<Mailbox>>,
     pub fifo: Fifo,
-    /// The slot on whose life the keeper sleeps.
+    /// The slot on whose futex the watchdog sleeps.
     watching: AtomicUsize,
     wants_ticks: AtomicBool,
     is_ticking: AtomicBool,
@@ -63,14 +64,14 @@ impl Watchdog {
         }
     }
 
-    /// Has the keeper watch the right neighbour after a change of view.
+    /// After a change of view, wakes the watchdog if it should now watch another neighbour.
     pub fn review(&self) {
         if neighbour(&self.folder.table, self.held.slot) != self.held.watching.load(SeqCst) {
             self.nudge();
         }
     }
 
-    /// A nudge that comes just before the keeper falls asleep is missed; the next sweep makes up for it.
+    /// Wakes the watchdog. If it is just falling asleep it misses this, and wakes at its next sweep instead.
     fn nudge(&self) {
         self.folder.table.slots[self.held.watching.load(SeqCst)].liveness.nudge();
     }
@@ -121,7 +122,8 @@ fn hold_free_slot(folder: &Folder, list: &RobustList, member_kind: MemberKind) -
                 return Ok(slot);
             }
         }
-        // A departed member's slot is kept for the readers behind it, who so hold up this one.
+        // A departed member's slot is not freed until all readers have passed its leave. If no other slot is free, a
+        // reader that has stalled before that leave blocks this join, and is expelled.
         match slots_for(member_kind).find(|&slot| table.slots[slot].liveness.is_dead()) {
             Some(slot) if Instant::now() < deadline => {
                 for reader in table.readers_behind(slot) {
@@ -153,7 +155,8 @@ fn watch(folder: &Folder, list: &RobustList, held: &HeldSlot) {
     while !held.is_over.load(SeqCst) {
         let watched = neighbour(table, held.slot);
         held.watching.store(watched, SeqCst);
-        // After the choice, so that a reader who was passed over for being dead is removed now.
+        // Sweep after choosing the neighbour: a dead reader that the choice skipped is watched by nobody, so it must be
+        // removed now.
         sweep(folder, list, if is_reader { table.used_slots() } else { 0..READERS });
         let ticking = held.wants_ticks.load(SeqCst);
         held.is_ticking.store(ticking, SeqCst);
@@ -171,13 +174,14 @@ fn watch(folder: &Folder, list: &RobustList, held: &HeldSlot) {
 /// Ends the memberships of the dead, and frees the slots that no reader needs any more.
 fn sweep(folder: &Folder, list: &RobustList, slots: std::ops::Range<usize>) {
     let table = &folder.table;
-    // Finding the tail completes a join or leave whose author went no further.
+    // `tail` also completes a join or leave whose author died before updating the slot.
     let is_unneeded =
         |slot| table.tail().is_ok() && table.member(slot).is_none() && table.readers_behind(slot).next().is_none();
     let _ = table.tail();
     for slot in slots {
         let liveness = &table.slots[slot].liveness;
-        // In this order: a member that is still there after its slot was seen dead is the one that died.
+        // Read the member before the futex. Otherwise the slot could be reused between the two reads, and its new,
+        // living owner would be removed.
         if table.member(slot).is_some_and(|member| liveness.is_dead() && table.remove(member)) {
             folder.ring_readers();
         }

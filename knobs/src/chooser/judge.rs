@@ -24,9 +24,9 @@ impl Judgement {
 #[serde(default)]
 pub(super) struct Judge {
     settled: Judgement,
-    /// Whether the evidence is worse than `settled`, or better.
+    /// For how long the evidence has been worse (true) or better (false) than `settled`.
     worse: Streak<bool>,
-    /// Whether replicas are missing.
+    /// For how long replicas have been missing.
     short: Streak<bool>,
 }
 
@@ -35,7 +35,8 @@ impl Judge {
         let (policy, m) = (situation.model.policy, situation.model.m);
         let wanted = setting.processes();
         let short_for = self.short.observe(m.ready < wanted, m.time);
-        // A replica that is being replaced is the contract at work; one that stays away is not.
+        // A missing replica counts as present while a supervisor may still be replacing it. After `recovery_timeout` it
+        // counts against the contract.
         let counted =
             if m.supervised && short_for < policy.recovery_timeout { wanted } else { m.ready.clamp(1, wanted.max(1)) };
         let ready = format!("{} of {wanted} replicas ready", m.ready);
@@ -55,7 +56,7 @@ impl Judge {
         }
     }
 
-    /// Warns at once, but takes any other step only when the evidence has held.
+    /// Moves to `at-risk` at once, but to any other state only when the evidence has lasted for `hold`.
     fn settle(&mut self, evidence: Judgement, policy: &Policy, m: &Measurement) -> Judgement {
         let (now, before) = (evidence.contract, self.settled.contract);
         if now == before || self.worse.observe(now > before, m.time) >= policy.hold {

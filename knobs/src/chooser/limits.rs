@@ -1,4 +1,4 @@
-//! What each knob makes of one setting.
+//! Assesses one setting against the limits of each knob.
 
 use std::time::Duration;
 
@@ -87,7 +87,7 @@ pub(super) fn summarise<'a>(assessments: impl IntoIterator<Item = &'a Assessment
     assessments.into_iter().map(|assessment| assessment.text.as_str()).collect::<Vec<_>>().join("; ")
 }
 
-/// One contract at one moment.
+/// Assesses settings against one contract, under the latest measurement.
 pub(super) struct Evaluator<'a> {
     pub knobs: &'a Knobs,
     /// The profile at the present number of clients.

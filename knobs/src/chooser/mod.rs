@@ -22,7 +22,7 @@ use rules::Rules;
 use select::Situation;
 use streak::Streak;
 
-/// After this many holds in an unwanted setting it is left, even if the wanted one keeps changing.
+/// A setting that has been unwanted for this many times `hold` is left, even if the wanted one keeps changing.
 const MAX_HOLDS: u32 = 3;
 
 /// What one measurement leads to.
@@ -89,7 +89,8 @@ impl Chooser {
         Verdict { change, contract, fallback, reason, advice }
     }
 
-    /// What calls for a change at once: a person's order, or a rule, which has done its own waiting.
+    /// The reason for a change that does not wait for `hold`: the operator changed something, or a rule, which has a
+    /// `hold` of its own, began or ceased to apply.
     fn urgent_reason(
         &mut self,
         policy: &Policy,

@@ -7,7 +7,7 @@ use crate::{Measurement, Overrides, Policy, Rule};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct RuleState {
-    /// Kept whole, so that a new policy cannot inherit another rule's state.
+    /// The rule itself and not its index, so that after a change of policy its state cannot pass to another rule.
     rule: Rule,
     applies: bool,
     beyond: Streak<bool>,
@@ -39,7 +39,8 @@ impl Rules {
         self.0.iter().filter(|watch| watch.applies).map(|watch| &watch.rule)
     }
 
-    /// What is held: by the operator first, then by each rule in order, unless that cannot work.
+    /// The overrides in force: the operator's first, then each applying rule's in order, except those that would make
+    /// an impossible setting.
     pub fn held(&self, policy: &Policy, overrides: &Overrides) -> Overrides {
         self.applying().fold(overrides.clone(), |held, rule| {
             let with_rule = held.or(&rule.set);

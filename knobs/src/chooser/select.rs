@@ -86,7 +86,8 @@ impl<'a> Situation<'a> {
         self.model.policy.check(&Setting { style, replicas, ..own }).err()
     }
 
-    /// Every style and count, except that only a knob about their number takes replicas away.
+    /// Every style and count. Counts below the service's own are included only if `faults` or `availability` decides
+    /// the count.
     fn all_shapes(&self, knobs: &Knobs) -> Vec<(Style, u32)> {
         let own = self.own();
         let decides_count = knobs.faults.is_some() || knobs.availability.is_some();
@@ -183,7 +184,8 @@ impl<'a> Situation<'a> {
         format!("{setting} {why}{evidence}")
     }
 
-    /// With nothing feasible, moves only to keep a knob that the present setting loses.
+    /// The setting to use when no contract can be met. It differs from the present one only if that meets a more
+    /// important knob.
     fn best_effort(&self, main: &Evaluator) -> Setting {
         let present = self.held.over(self.current);
         let best = self.everything(main).into_iter().min_by_key(|candidate| {

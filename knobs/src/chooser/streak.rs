@@ -1,4 +1,4 @@
-//! The one device against flapping.
+//! Measures how long a value has stayed the same. The chooser acts only on values that last, so it does not flap.
 
 use std::time::Duration;
 
