@@ -15,10 +15,10 @@ use crate::output::{self, count};
 use crate::process::show_exit;
 use crate::scratch::{self, Scratch, network};
 use crate::signals::Signals;
-use crate::supervisor::{Family, Tail, diagnosis};
+use crate::supervisor::{OutputTail, ProcessTree, diagnosis};
 
 const MONITOR_INTERVAL: Duration = Duration::from_millis(100);
-/// Measurements under load after which one without latencies shows that the clients do not report them.
+/// If this many measurements under load have no latencies, the clients are taken not to report any.
 const SILENT_SAMPLES: usize = 5;
 
 pub fn profile(file: &Path, args: &args::Profile) -> Result {
@@ -72,7 +72,8 @@ fn settings(policy: &Policy, args: &args::Profile) -> Result<Vec<Setting>> {
         if args.replicas.is_empty() { (1..=policy.setting.replicas.max(3)).collect() } else { sorted(&args.replicas) };
     let (mut settings, mut refusal) = (Vec::new(), String::new());
     for style in styles {
-        // It runs one process whatever the count, so it belongs only where one was asked for, or the style by name.
+        // Cold-passive always runs one process, so it is measured only if a count of 1 or the style itself was asked
+        // for.
         let counts = match style {
             Style::ColdPassive if counts.contains(&1) || !args.styles.is_empty() => &[1][..],
             Style::ColdPassive => &[],
@@ -104,14 +105,14 @@ struct Bench<'a> {
 
 /// One copy of the user's client. Dropping it ends it.
 struct Client {
-    family: Family,
-    tail: Tail,
+    process_tree: ProcessTree,
+    tail: OutputTail,
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        if self.family.exit().is_none() || self.family.has_left_others() {
-            self.family.bury(Instant::now());
+        if self.process_tree.exit().is_none() || self.process_tree.has_left_others() {
+            self.process_tree.wait_or_kill(Instant::now());
         }
     }
 }
@@ -140,10 +141,10 @@ impl Bench<'_> {
         // Each run has a mark of its own, so that ending what one left behind spares the next.
         let mark = log.with_extension(self.runs.replace(self.runs.get() + 1).to_string());
         let start = || {
-            let (tail, mut command) = (Tail::create(&log)?, scratch.client(&words, self.has_library));
+            let (tail, mut command) = (OutputTail::create(&log)?, scratch.client(&words, self.has_library));
             // The pipe stays open, for clients that run until their input ends.
             command.stdin(Stdio::piped()).stdout(tail.writer()?).stderr(tail.writer()?);
-            Family::spawn(&mut command, &mark).map(|family| Client { family, tail })
+            ProcessTree::spawn(&mut command, &mark).map(|process_tree| Client { process_tree, tail })
         };
         start().cannot(format_args!("run {}", words[0]))
     }
@@ -157,12 +158,12 @@ impl Bench<'_> {
             (1..=clients).map(|number| self.start_client(&scratch, number)).collect::<Result<Vec<_>>>()?;
         let (began, mut samples) = (Instant::now(), Vec::<Measurements>::new());
         loop {
-            let report = scratch.tend(&self.signals)?;
+            let report = scratch.step(&self.signals)?;
             if let Some(failure) = scratch.failures.pop() {
                 return Err(fail(failure));
             }
             for (client, number) in running.iter_mut().zip(1..) {
-                let exit = client.family.exit();
+                let exit = client.process_tree.exit();
                 client.tail.read(exit.is_some());
                 match exit {
                     Some(status) if status.success() => *client = self.start_client(&scratch, number)?,
@@ -195,7 +196,8 @@ impl Bench<'_> {
 
 /// The mean latency over all calls, and the mean bandwidth over time.
 fn means(samples: &[Measurements]) -> Option<(f64, f64)> {
-    // A caller reports a latency just after the interval that counted the call, so none may weigh nothing.
+    // Weigh each interval by its request rate, but by at least 1: callers report a latency one interval after the call
+    // was counted, when the rate may be zero.
     let timed = || samples.iter().filter_map(|it| Some((it.latency_mean_us?, it.request_rate.max(1.0))));
     timed().next()?;
     let latency =

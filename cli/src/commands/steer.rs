@@ -9,10 +9,10 @@ use runtime::Place;
 
 use crate::error::{Error, Result};
 use crate::output::{self, count};
-use crate::services::{self, has_supervisor, is_at_strength};
+use crate::services::{self, has_all_replicas, has_supervisor};
 use crate::show;
 
-/// The service has obeyed by now; this is only for the status file to say so.
+/// How long to wait for the status file to show a command that the service has already accepted.
 const TO_SHOW: Duration = Duration::from_secs(2);
 
 fn assign(mut overrides: Overrides, assignments: &[String]) -> Result<Overrides> {
@@ -24,7 +24,8 @@ pub fn set(place: &Place, assignments: Vec<String>, timeout: Duration) -> Result
     let (name, policy) = (&place.service.name, &place.service.policy);
     let (asked, before) = (assign(Overrides::default(), &assignments)?, place.status()?);
     let held = assign(assign(Overrides::default(), &before.overrides)?, &assignments)?;
-    // What cannot work is a wrong call. A key that is released goes back to a value that only the service knows.
+    // Refuse an impossible setting here, as a usage error. That cannot be checked if a key is released with `auto`,
+    // since only the service knows the value that it goes back to.
     if asked.describe().len() == assignments.len() {
         let present = Setting { style: before.style, replicas: before.setting.replicas, ..policy.setting.clone() };
         policy.check(&held.over(&present)).map_err(Error::Usage)?;
@@ -33,26 +34,26 @@ pub fn set(place: &Place, assignments: Vec<String>, timeout: Duration) -> Result
     runtime::command(place, Command::Set(assignments))?;
     let (after, _) = services::wait(place, TO_SHOW, |report| Ok(report.overrides == held.describe()))?;
     if asked.replicas.is_some() || after.setting.processes != before.setting.processes {
-        await_strength(place, &after, timeout)?;
+        await_all_replicas(place, &after, timeout)?;
     }
     output::print(&format!("{name}: {}", show::setting(&after)))
 }
 
-fn await_strength(place: &Place, report: &Report, timeout: Duration) -> Result {
+fn await_all_replicas(place: &Place, report: &Report, timeout: Duration) -> Result {
     let (name, wanted) = (&place.service.name, report.setting.processes);
     let tally = |report: &Report| {
         let ready = report.replicas.iter().filter(|replica| services::is_ready(replica)).count();
         format!("{name} should have {} and has {ready}", count(wanted, "replica"))
     };
     let is_over = |report: &Report| {
-        Ok(is_at_strength(report) || report.setting.processes != wanted || !has_supervisor(place, report))
+        Ok(has_all_replicas(report) || report.setting.processes != wanted || !has_supervisor(place, report))
     };
     let (report, is_over) = services::wait(place, timeout, is_over)?;
     if !is_over {
         let (tally, time) = (tally(&report), show_duration(timeout));
         return Err(Error::Failed(format!("{tally} after {time}; the output of `mead up` says why")));
     }
-    if !is_at_strength(&report) && !has_supervisor(place, &report) {
+    if !has_all_replicas(&report) && !has_supervisor(place, &report) {
         output::warn(&format!("{}; start or stop them by hand, or run `mead up`", tally(&report)));
     }
     Ok(())

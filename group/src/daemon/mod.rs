@@ -1,37 +1,37 @@
 //! The engine on top of a daemon, which Spread and Corosync share.
 //!
 //! The daemon orders frames and reports members. The [session] packs, splits, paces and signs, and a [worker] thread
-//! receives. A message so reaches the thread that waits for it with one hand-off, and where the daemon's link allows,
-//! leaves with none.
+//! receives. An incoming message passes from the worker straight to the thread that waits for it. Where the daemon's
+//! link allows, an outgoing one is sent by the thread that produced it.
 
 mod assembly;
-mod gather;
+mod authenticator;
+mod batcher;
 pub mod link;
+mod notifier;
 mod outbound;
-mod roster;
 mod session;
-mod signal;
 mod worker;
 
-use crate::bell::{BellOf, Places};
+use crate::bell::{BellOf, WaitTable};
 use crate::frame::Codec;
 use crate::{Bell, Engine, Error, Event, Hint, MemberId, Options, Wake};
+use batcher::Batcher;
 use bytes::Bytes;
-use gather::Gather;
 use link::{Daemon, Link, Room};
+use notifier::Notifier;
 use session::{Session, Settings};
-use signal::Signal;
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
-/// `cpg_dispatch` alone puts 1 MiB on it.
+/// The worker's stack. `cpg_dispatch` alone puts 1 MiB on it.
 const STACK: usize = 4 << 20;
 /// Frames that are sent before the daemon is read again.
 const BURST: usize = 4;
 /// Unread bytes at which the descriptor is rung whatever the member's [`Wake`].
-const PILE: usize = 256 * 1024;
+const WAKE_AT_UNREAD: usize = 256 * 1024;
 /// The longest that dropping an engine waits for its last messages to go out.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -39,7 +39,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// One frame's worth counts as handed on, so that nobody is woken each time the worker sends a small record.
+/// The backlog as the member sees it. Up to one frame counts as none, or the member would be woken for its shrinking
+/// backlog each time the worker sent a small record.
 fn backlog(session: &Session) -> usize {
     Some(session.outbound.backlog()).filter(|&bytes| bytes > outbound::FRAME).unwrap_or(0)
 }
@@ -58,10 +59,11 @@ struct State {
     session: Option<Session>,
     events: VecDeque<Event>,
     unread: usize,
-    /// `Lost` events among them. Until the last is taken, the member cannot know of the session.
+    /// How many of `events` are `Lost`. Until the member has taken the last, what it sends is meant for an earlier
+    /// session.
     unread_losses: usize,
     patience: Duration,
-    gather: Gather,
+    batcher: Batcher,
     /// When the member last had something to send.
     last_queued: Option<Instant>,
     /// Why a send on the host program's thread failed.
@@ -87,11 +89,11 @@ impl State {
 struct Shared {
     link: Mutex<Option<Box<dyn Link>>>,
     state: Mutex<State>,
-    places: Arc<Places>,
+    waiters: Arc<WaitTable>,
     /// The engine's descriptor.
-    readable: Signal,
+    readable: Notifier,
     /// Wakes the worker.
-    work: Signal,
+    work: Notifier,
     close_by: OnceLock<Instant>,
 }
 
@@ -101,7 +103,7 @@ impl Shared {
         for _ in 0..BURST {
             let room = link.flush()?;
             let mut state = lock(&self.state);
-            let may_send = state.gather.release(Instant::now()) && room == Room::Now;
+            let may_send = state.batcher.release(Instant::now()) && room == Room::Now;
             let Some(session) = state.session.as_mut().filter(|_| may_send) else { return Ok((room, false)) };
             let before = backlog(session);
             let Some((route, frame)) = session.next_frame() else { return Ok((room, false)) };
@@ -128,7 +130,7 @@ impl Shared {
 pub struct Remote {
     shared: Arc<Shared>,
     sends_on_any_thread: bool,
-    /// The last that the member has heard is a view, not a loss.
+    /// Whether the last `View` or `Lost` that the member took was a `View`.
     is_joined: bool,
     has_queued: bool,
     /// Disconnects when the worker ends.
@@ -140,13 +142,18 @@ impl Remote {
         let shared = Arc::new(Shared {
             link: Mutex::new(None),
             state: Mutex::new(State { patience: crate::stall::PATIENCE, ..State::default() }),
-            places: Places::shared(),
-            readable: Signal::new().map_err(Error::Start)?,
-            work: Signal::new().map_err(Error::Start)?,
+            waiters: WaitTable::shared(),
+            readable: Notifier::new().map_err(Error::Start)?,
+            work: Notifier::new().map_err(Error::Start)?,
             close_by: OnceLock::new(),
         });
         let codec = Codec::new(&options.group, options.key.as_deref());
-        let settings = Settings { seat: options.seat, codec, relaxes_order: daemon.relaxes_order(), queue: D::QUEUE };
+        let settings = Settings {
+            member_kind: options.member_kind,
+            codec,
+            relaxes_order: daemon.relaxes_order(),
+            queue: D::QUEUE,
+        };
         let (for_worker, (running, ended)) = (shared.clone(), mpsc::channel());
         let work = move || {
             worker::run(&daemon, &settings, &for_worker);
@@ -162,7 +169,7 @@ impl Remote {
         if let Some(session) = state.session.as_mut().filter(|_| is_known) {
             add(session);
             let now = *state.last_queued.insert(Instant::now());
-            self.has_queued |= !state.gather.note(hint, now);
+            self.has_queued |= !state.batcher.note(hint, now);
         }
     }
 
@@ -216,7 +223,7 @@ impl Engine for Remote {
     }
 
     fn set_wake(&mut self, wake: Wake) {
-        self.shared.places.set_wake(wake);
+        self.shared.waiters.set_wake(wake);
     }
 
     fn set_patience(&mut self, patience: Duration) {
@@ -224,7 +231,7 @@ impl Engine for Remote {
     }
 
     fn bell(&self) -> Option<Arc<dyn Bell>> {
-        Some(Arc::new(BellOf(self.shared.places.clone())))
+        Some(Arc::new(BellOf(self.shared.waiters.clone())))
     }
 }
 
@@ -232,7 +239,7 @@ impl Drop for Remote {
     fn drop(&mut self) {
         self.shared.close_by.get_or_init(|| Instant::now() + LINGER);
         self.shared.work.raise();
-        // Not a join: a stalled daemon can hold the worker for ever.
+        // The thread is not joined, because a stalled daemon can block it for ever.
         let is_member = lock(&self.shared.state).session.is_some();
         if is_member {
             let _ = self.ended.recv_timeout(LINGER);

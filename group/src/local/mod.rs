@@ -1,27 +1,66 @@
 //! The engine for one host: shared memory, no daemon and no lock.
 //!
-//! A member copies a record into the outbox of its own [mailbox], then wins a position in the shared [table] with one
-//! compare-and-swap. Before that nobody sees the record and after it everybody does, so a process may be killed or
-//! stopped at any instruction. Joins and leaves are entries in the same order, which gives every reader the same views.
+//! # The problem
+//!
+//! Every reader must get the same records, and the same changes of membership, in the same order. A daemon could decide
+//! that order, but would add a process switch to every message. A lock could too, but members are other people's
+//! programs, which may be killed or stopped at any instruction, and one that was stopped with the lock would stop the
+//! service.
+//!
+//! So the order is a ring of 64-bit entries in a [table] that all members map. An entry says that a member joined, that
+//! it left, or that a piece of a record lies at some offset of its outbox. The outbox is a ring of bytes in the
+//! member's own [mailbox] file. To publish, a member copies the bytes into its outbox, and then tries to write an entry
+//! at the first free position with one compare-and-swap. If another member got there first, it tries the next position.
+//! Each reader follows the entries with a cursor of its own.
+//!
+//! # The invariant
+//!
+//! All that a reader delivers from the order is decided by the sequence of entries. An entry is either absent or
+//! complete, and neither it nor its bytes are reused while a reader that is still a member has yet to pass it.
+//!
+//! # Why it holds
+//!
+//! *A writer may die at any point.* Before its compare-and-swap nothing refers to the bytes, and after it nothing is
+//! left to write. Each entry carries the number of the ring's lap, so a writer that wakes up late fails its
+//! compare-and-swap and overwrites nothing. A large record takes several entries, and readers drop the pieces if the
+//! sender's leave comes before the last one.
+//!
+//! *Everyone agrees on the members.* Joins and leaves are entries too, so all readers see a view change between the
+//! same two records. The table also has a slot for each member, which says whether it is joined. Updating the slot is a
+//! second step that the entry's author may not live to take, so every writer repeats that step for the previous entry
+//! before it appends. A writer that wins a position has therefore seen the exact membership at that position, and one
+//! that has been removed cannot publish.
+//!
+//! *Memory is not reused too early.* A writer that would overtake the slowest reader queues its record in private
+//! memory instead. If that reader stands still for too long, the writer expels it by appending its leave, and only then
+//! reuses the space. The reader may be halfway through a copy at that time, so it checks after each copy that it is
+//! still a member. If it is not, it discards the copy, reports [`Event::Lost`] and joins again. Part of the ring is
+//! reserved for leaves, so a full ring never prevents one.
+//!
+//! *The dead are removed.* Each member's [watchdog] thread holds a robust futex in its slot, which the kernel marks
+//! when the process dies or execs. Whichever watchdog sees the mark appends the leave. The dead member's outbox stays
+//! until every reader has passed that leave, so what it published is still delivered.
+//!
+//! Messages for one receiver need no order, and take the [direct] path past the ring. To "ring" a member is to wake it,
+//! as with a doorbell: by a byte in its FIFO, or through the futex of a thread that waits on its [`Bell`].
 
 mod chunk;
 mod direct;
 mod folder;
-mod keeper;
-mod life;
+mod liveness;
 mod mailbox;
 mod mapping;
 mod peers;
 mod publisher;
 mod subscriber;
 mod table;
+mod watchdog;
 
 use crate::bell::BellOf;
-use crate::{Bell, Engine, Error, Event, Hint, MemberId, Seat, Wake};
+use crate::{Bell, Engine, Error, Event, Hint, MemberId, MemberKind, Wake};
 use bytes::Bytes;
 use direct::{Incoming, Outgoing};
 use folder::Folder;
-use keeper::Keeper;
 use peers::Peers;
 use publisher::{Joined, Publisher};
 use std::collections::VecDeque;
@@ -31,6 +70,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use subscriber::Subscriber;
 use table::{Damaged, Member};
+use watchdog::Watchdog;
 
 /// The pause before joining again after a fault that may well recur.
 const BACK_OFF: Duration = Duration::from_millis(500);
@@ -56,9 +96,9 @@ impl From<Error> for Fault {
 
 pub struct Local {
     folder: Arc<Folder>,
-    seat: Seat,
-    /// The slot, and with it descriptor and bell, is held from one membership to the next.
-    keeper: Keeper,
+    member_kind: MemberKind,
+    /// Holds the slot. It outlives each membership, so the descriptor and the bell stay the same after a rejoin.
+    watchdog: Watchdog,
     me: Option<Member>,
     join_after: Option<Instant>,
     /// Events that come before any from shared memory.
@@ -72,21 +112,21 @@ pub struct Local {
 }
 
 impl Local {
-    pub fn open(dir: &Path, mode: u32, group: &str, seat: Seat) -> Result<Self, Error> {
+    pub fn open(dir: &Path, mode: u32, group: &str, member_kind: MemberKind) -> Result<Self, Error> {
         let folder = Arc::new(Folder::open(dir, group, mode)?);
-        let keeper = Keeper::start(folder.clone(), seat)?;
+        let watchdog = Watchdog::start(folder.clone(), member_kind)?;
         let mut engine = Self {
-            seat,
+            member_kind,
             me: None,
             join_after: None,
             notices: VecDeque::new(),
             peers: Peers::new(folder.clone()),
-            publisher: Publisher::new(folder.clone(), keeper.tenancy.mailbox.clone(), keeper.tenancy.slot),
+            publisher: Publisher::new(folder.clone(), watchdog.held.mailbox.clone(), watchdog.held.slot),
             subscriber: None,
             outgoing: Outgoing::new(folder.clone()),
             incoming: Box::default(),
             directs_first: false,
-            keeper,
+            watchdog,
             folder,
         };
         engine.join();
@@ -98,19 +138,20 @@ impl Local {
             match self.publisher.join(&mut self.peers) {
                 Ok(Some(Joined { me, position, members })) => {
                     self.me = Some(me);
-                    self.subscriber = (self.seat == Seat::Reader).then(|| Subscriber::new(me, position + 1, &members));
+                    self.subscriber =
+                        (self.member_kind == MemberKind::Reader).then(|| Subscriber::new(me, position + 1, &members));
                     self.notify(subscriber::view(me, members.into_iter()));
                 }
                 Ok(None) => {}
                 Err(fault) => self.lose(fault),
             }
         }
-        self.keeper.set_ticking(self.me.is_none());
+        self.watchdog.set_ticking(self.me.is_none());
     }
 
     fn notify(&mut self, event: Event) {
         self.notices.push_back(event);
-        self.keeper.tenancy.fifo.ring();
+        self.watchdog.held.fifo.ring();
     }
 
     fn leave(&mut self) {
@@ -135,7 +176,7 @@ impl Local {
         self.outgoing.drop_backlog();
         self.peers.forget(|_| true);
         self.notify(Event::Lost { reason });
-        self.keeper.set_ticking(true);
+        self.watchdog.set_ticking(true);
     }
 
     fn receive(&mut self, me: Member) -> Result<Option<Event>, Fault> {
@@ -145,7 +186,7 @@ impl Local {
         self.directs_first = !self.directs_first;
         for directs in [self.directs_first, !self.directs_first] {
             let event = match &mut self.subscriber {
-                _ if directs => self.incoming.next(me, &self.keeper.tenancy.mailbox, &mut self.peers),
+                _ if directs => self.incoming.next(me, &self.watchdog.held.mailbox, &mut self.peers),
                 Some(subscriber) => subscriber.next(&self.folder.table, &mut self.peers)?,
                 None => None,
             };
@@ -166,7 +207,7 @@ impl Engine for Local {
     }
 
     fn send(&mut self, to: MemberId, head: &[u8], body: &Bytes, hint: Option<Hint>) {
-        let (Seat::Reader, Some(me), Some(to)) = (self.seat, self.me, Member::from_id(to)) else { return };
+        let (MemberKind::Reader, Some(me), Some(to)) = (self.member_kind, self.me, Member::from_id(to)) else { return };
         self.outgoing.send(me, to, (head, body, hint), &mut self.peers);
         if let Some(error) = self.outgoing.failure.take() {
             self.notify(Event::Ignored { reason: format!("direct messages are held up: {error}") });
@@ -179,7 +220,7 @@ impl Engine for Local {
         match self.publisher.flush(me, &mut self.peers) {
             Ok(()) => {
                 let owes_rings = self.peers.retry();
-                self.keeper.set_ticking(owes_rings || self.publisher.is_blocked() || self.outgoing.is_blocked());
+                self.watchdog.set_ticking(owes_rings || self.publisher.is_blocked() || self.outgoing.is_blocked());
             }
             Err(fault) => self.lose(fault),
         }
@@ -199,7 +240,7 @@ impl Engine for Local {
         };
         let event = event.or_else(|| self.notices.pop_front());
         if let Some(Event::View(_)) = event {
-            self.keeper.review();
+            self.watchdog.review();
         }
         event
     }
@@ -209,16 +250,16 @@ impl Engine for Local {
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
-        self.keeper.tenancy.fifo.as_fd()
+        self.watchdog.held.fifo.as_fd()
     }
 
     fn clear(&mut self) {
-        self.keeper.tenancy.fifo.drain();
-        self.keeper.tenancy.mailbox.note_cleared();
+        self.watchdog.held.fifo.drain();
+        self.watchdog.held.mailbox.note_cleared();
     }
 
     fn set_wake(&mut self, wake: Wake) {
-        self.keeper.tenancy.mailbox.places.set_wake(wake);
+        self.watchdog.held.mailbox.waiters.set_wake(wake);
     }
 
     fn set_patience(&mut self, patience: Duration) {
@@ -226,7 +267,7 @@ impl Engine for Local {
     }
 
     fn bell(&self) -> Option<Arc<dyn Bell>> {
-        Some(Arc::new(BellOf(self.keeper.tenancy.mailbox.clone())))
+        Some(Arc::new(BellOf(self.watchdog.held.mailbox.clone())))
     }
 }
 

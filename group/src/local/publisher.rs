@@ -6,7 +6,7 @@ use super::folder::Folder;
 use super::mailbox::{Mailbox, OUTBOX};
 use super::mapping::Mapping;
 use super::peers::Peers;
-use super::table::{Entry, Member, READERS, Tail, WINDOW};
+use super::table::{Member, OrderEntry, READERS, Tail, WINDOW};
 use crate::Hint;
 use crate::stall::{PATIENCE, Stall};
 use bytes::Bytes;
@@ -83,7 +83,7 @@ impl Publisher {
             }
             let me = table.next_member(self.slot);
             table.slots[self.slot].cursor.0.store(tail.position + 1, SeqCst);
-            if table.append(tail, Entry::Join(me)) {
+            if table.append(tail, OrderEntry::Join(me)) {
                 members.insert(members.partition_point(|member| member.slot < me.slot), me);
                 self.folder.ring_readers();
                 return Ok(Some(Joined { me, position: tail.position, members }));
@@ -170,7 +170,7 @@ impl Publisher {
             if !copied {
                 self.mailbox.outbox.write(self.written, &chunk);
             }
-            let entry = Entry::Data { slot: self.slot, offset: (self.written % OUTBOX as u64) as u32 };
+            let entry = OrderEntry::Data { slot: self.slot, offset: (self.written % OUTBOX as u64) as u32 };
             copied = !self.folder.table.append(tail, entry);
             if !copied {
                 self.unread.push_back((tail.position, self.written));
@@ -250,7 +250,7 @@ impl Publisher {
         for &reader in self.readers.iter().filter(|reader| reader.slot != self.slot) {
             let cursor = table.cursor(reader.slot);
             if cursor < needed && self.stalls[reader.slot].observe(cursor) >= self.patience && table.remove(reader) {
-                // The expelled reader is behind, so it was rung above.
+                // This wakes the remaining readers. The expelled one was behind, so `has_room` has woken it.
                 self.folder.ring_readers();
             }
         }

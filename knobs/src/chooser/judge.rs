@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::limits::{Standing, tell};
+use super::limits::{Margin, summarise};
 use super::select::{Choice, Situation};
 use super::streak::Streak;
 use crate::{Contract, Measurement, Policy, Setting};
@@ -24,9 +24,9 @@ impl Judgement {
 #[serde(default)]
 pub(super) struct Judge {
     settled: Judgement,
-    /// Whether the evidence is worse than `settled`, or better.
+    /// For how long the evidence has been worse (true) or better (false) than `settled`.
     worse: Streak<bool>,
-    /// Whether replicas are missing.
+    /// For how long replicas have been missing.
     short: Streak<bool>,
 }
 
@@ -35,7 +35,8 @@ impl Judge {
         let (policy, m) = (situation.model.policy, situation.model.m);
         let wanted = setting.processes();
         let short_for = self.short.observe(m.ready < wanted, m.time);
-        // A replica that is being replaced is the contract at work; one that stays away is not.
+        // A missing replica counts as present while a supervisor may still be replacing it. After `recovery_timeout` it
+        // counts against the contract.
         let counted =
             if m.supervised && short_for < policy.recovery_timeout { wanted } else { m.ready.clamp(1, wanted.max(1)) };
         let ready = format!("{} of {wanted} replicas ready", m.ready);
@@ -55,7 +56,7 @@ impl Judge {
         }
     }
 
-    /// Warns at once, but takes any other step only when the evidence has held.
+    /// Moves to `at-risk` at once, but to any other state only when the evidence has lasted for `hold`.
     fn settle(&mut self, evidence: Judgement, policy: &Policy, m: &Measurement) -> Judgement {
         let (now, before) = (evidence.contract, self.settled.contract);
         if now == before || self.worse.observe(now > before, m.time) >= policy.hold {
@@ -73,20 +74,20 @@ fn by_knobs(situation: &Situation, choice: &Choice, setting: &Setting, processes
     let mut shortfall = choice.shortfall.clone();
     for (name, knobs) in situation.model.policy.contracts().skip(choice.contract.unwrap_or(usize::MAX)) {
         let limits = situation.limits(knobs);
-        let mut findings = limits.measure();
-        findings.extend(limits.expect(setting, processes));
-        let worst = findings.iter().map(|finding| finding.standing).max().unwrap_or(Standing::Within);
+        let mut assessments = limits.measure();
+        assessments.extend(limits.expect(setting, processes));
+        let worst = assessments.iter().map(|assessment| assessment.margin).max().unwrap_or(Margin::Within);
         let reason = match worst {
-            Standing::Within => format!("{setting} meets the knobs"),
-            _ => tell(findings.iter().filter(|finding| finding.standing == worst)),
+            Margin::Within => format!("{setting} meets the knobs"),
+            _ => summarise(assessments.iter().filter(|assessment| assessment.margin == worst)),
         };
         match (worst, name) {
-            (Standing::Beyond, _) => shortfall = shortfall.or(Some(reason)),
+            (Margin::Beyond, _) => shortfall = shortfall.or(Some(reason)),
             (_, Some(name)) => {
                 let reason = format!("{}. Fallback {name:?} holds", shortfall.unwrap_or_default());
                 return Judgement { contract: Contract::Degraded, fallback: Some(name.to_owned()), reason };
             }
-            (Standing::Within, None) => return Judgement::new(Contract::Met, reason),
+            (Margin::Within, None) => return Judgement::new(Contract::Met, reason),
             (_, None) => return Judgement::new(Contract::AtRisk, reason),
         }
     }

@@ -6,15 +6,15 @@ use super::streak::Streak;
 use crate::{Measurement, Overrides, Policy, Rule};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Watch {
-    /// Kept whole, so that a new policy cannot inherit another rule's state.
+struct RuleState {
+    /// The rule itself and not its index, so that after a change of policy its state cannot pass to another rule.
     rule: Rule,
     applies: bool,
     beyond: Streak<bool>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Rules(Vec<Watch>);
+pub(super) struct Rules(Vec<RuleState>);
 
 impl Rules {
     /// Returns the comparisons of the rules that began or ceased to apply.
@@ -22,7 +22,8 @@ impl Rules {
         let mut turned = Vec::new();
         let watch = |rule: &Rule| {
             let known = self.0.iter().find(|watch| watch.rule == *rule).cloned();
-            let mut watch = known.unwrap_or(Watch { rule: rule.clone(), applies: false, beyond: Streak::default() });
+            let mut watch =
+                known.unwrap_or(RuleState { rule: rule.clone(), applies: false, beyond: Streak::default() });
             let (beyond, comparison) = rule.test(m);
             if watch.beyond.observe(beyond, m.time) >= rule.hold && watch.applies != beyond {
                 watch.applies = beyond;
@@ -38,7 +39,8 @@ impl Rules {
         self.0.iter().filter(|watch| watch.applies).map(|watch| &watch.rule)
     }
 
-    /// What is held: by the operator first, then by each rule in order, unless that cannot work.
+    /// The overrides in force: the operator's first, then each applying rule's in order, except those that would make
+    /// an impossible setting.
     pub fn held(&self, policy: &Policy, overrides: &Overrides) -> Overrides {
         self.applying().fold(overrides.clone(), |held, rule| {
             let with_rule = held.or(&rule.set);

@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 /// Raw system calls keep it clear of hooks and of thread cancellation.
-pub struct Signal {
+pub struct Notifier {
     event: Kept<OwnedFd>,
     is_raised: AtomicBool,
 }
 
-impl Signal {
+impl Notifier {
     pub fn new() -> io::Result<Self> {
         // SAFETY: a successful call returns a new descriptor that nobody else owns.
         let event = unsafe {
@@ -31,7 +31,7 @@ impl Signal {
         }
     }
 
-    /// Look at whatever it signals afterwards.
+    /// Call this before checking for work, or a notification in between is lost.
     pub fn clear(&self) {
         let mut count = 0u64;
         // SAFETY: eight bytes are written to a live integer.
@@ -39,7 +39,7 @@ impl Signal {
         self.is_raised.store(false, SeqCst);
     }
 
-    /// Waits for the signal, which it clears, or for `events` of another descriptor. True if that one has input or
+    /// Waits for a notification, which it clears, or for `events` of another descriptor. True if that one has input or
     /// has failed.
     pub fn wait(&self, other: Option<(RawFd, i16)>, timeout: Option<Duration>) -> bool {
         let mut entries = [(self.event.as_raw_fd(), libc::POLLIN), other.unwrap_or((-1, 0))]
@@ -55,7 +55,7 @@ impl Signal {
     }
 }
 
-impl AsFd for Signal {
+impl AsFd for Notifier {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.event.as_fd()
     }
