@@ -11,8 +11,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
 
-/// How long a `connect` whose outcome is logged may take.
-const CONNECT_MS: libc::c_int = 5000;
+/// How long a `connect` that does not block is waited for, so that its outcome can be logged.
+const CONNECT_MS: libc::c_int = 100;
 
 /// `Ok(false)` means "not mine".
 pub type Outcome = Result<bool, Error>;
@@ -132,10 +132,9 @@ fn connect_unix(fd: RawFd, name: &[u8]) -> Outcome {
 }
 
 fn call_out(server: &Server, fd: RawFd, local: SocketAddr, peer: &Address, target: Target) -> Outcome {
-    let mut is_tried = false;
+    let mut tried = None;
     let try_really = || {
-        is_tried = true;
-        connect_really(fd, peer).map_or_else(|error| error.raw_os_error().unwrap_or(libc::EIO), |()| 0)
+        *tried.insert(connect_really(fd, peer).map_or_else(|error| error.raw_os_error().unwrap_or(libc::EIO), |()| 0))
     };
     let cause = moment::cause();
     match guard::linger(|| server.connecting(target.clone(), cause, try_really)) {
@@ -143,18 +142,22 @@ fn call_out(server: &Server, fd: RawFd, local: SocketAddr, peer: &Address, targe
         Connecting::Fails(errno) => Err(std::io::Error::from_raw_os_error(errno).into()),
         Connecting::Own | Connecting::Try => {
             leave_undecided(fd, local, peer);
-            Ok(is_tried)
+            match tried {
+                Some(errno @ 1..) => Err(std::io::Error::from_raw_os_error(errno).into()),
+                _ => Ok(tried.is_some()),
+            }
         }
     }
 }
 
-/// Waits for the outcome, even on a socket that does not block.
+/// Waits a moment for the outcome, even on a socket that does not block.
 fn connect_really(fd: RawFd, peer: &Address) -> std::io::Result<()> {
     with_socket(fd, |socket| match socket.connect(&peer.for_kernel()?) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EINPROGRESS | libc::EINTR)) => loop {
+            let patience = if error.raw_os_error() == Some(libc::EINTR) { -1 } else { CONNECT_MS };
             // SAFETY: the list has one entry.
-            match unsafe { real::poll(&mut libc::pollfd { fd, events: libc::POLLOUT, revents: 0 }, 1, CONNECT_MS) } {
-                0 => return Err(std::io::Error::from_raw_os_error(libc::ETIMEDOUT)),
+            match unsafe { real::poll(&mut libc::pollfd { fd, events: libc::POLLOUT, revents: 0 }, 1, patience) } {
+                0 => return Err(error),
                 -1 if real::errno() == libc::EINTR => {}
                 _ => return socket.take_error()?.map_or(Ok(()), Err),
             }

@@ -4,7 +4,7 @@ use crate::ids::{CallId, Cause, ConnId, Identity, Token};
 use crate::inquiry::Inquiries;
 use crate::wire::{Entry, Logged, OutKey, Outcome, REVISION, Refusal, Seen, Target};
 use bytes::Bytes;
-use giop::Kind;
+use giop::{Kind, Message, ReplyStatus};
 use knobs::{Overrides, Policy, Setting, StateSource};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -15,6 +15,8 @@ const MAX_UNANSWERED: usize = 1024;
 const MAX_SET_ASIDE: usize = 1024;
 const MAX_START_UP_CALLS: usize = 4096;
 const MAX_TARGETS: usize = 4096;
+/// What each retraction adds to the count in a key.
+const RETRACTION: u64 = 1 << 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Connection {
@@ -53,6 +55,12 @@ pub struct Ledger {
     pub set_aside: VecDeque<(CallId, String)>,
     /// A new replica needs these even after a checkpoint has replaced the log.
     pub start_up: BTreeMap<OutKey, Bytes>,
+    /// The last call of start-up, if it has failed and no server is known to have got past that.
+    pub failed_start_up: Option<OutKey>,
+    /// How often each call of start-up has been retracted.
+    retracted: BTreeMap<OutKey, u64>,
+    /// The first release has logged calls, and with them none that went over a Unix socket.
+    pub has_old_calls: bool,
     /// The first addresses that were seen to speak GIOP. Those of start-up are among them, whose calls a checkpoint
     /// takes out of the log.
     targets: BTreeSet<SocketAddr>,
@@ -79,6 +87,13 @@ impl Ledger {
     }
 
     fn apply_entry(&mut self, entry: &Entry) {
+        match entry {
+            Entry::Claim { key, .. } if key.cause == Cause::StartUp => self.failed_start_up = None,
+            Entry::Answer { key, reply, .. } if key.cause == Cause::StartUp && self.is_revised() => {
+                self.failed_start_up = is_failure(reply).then(|| key.clone());
+            }
+            _ => {}
+        }
         match entry {
             Entry::Epoch { .. } => {}
             Entry::Birth(identity) => {
@@ -133,7 +148,17 @@ impl Ledger {
             }
             Entry::Drain { host, drained: true } => drop(self.drained.insert(host.clone())),
             Entry::Drain { host, drained: false } => drop(self.drained.remove(host)),
-            Entry::Revision(revision) => self.revision = *revision,
+            Entry::Revision(revision) => {
+                self.has_old_calls |= self.revision == 0 && !self.targets.is_empty();
+                self.revision = *revision;
+            }
+            Entry::Retract(key) => {
+                self.retracted
+                    .insert(OutKey { count: key.count % RETRACTION, ..key.clone() }, key.count / RETRACTION + 1);
+                self.start_up.remove(key);
+                self.failed_start_up = None;
+            }
+            Entry::Started => self.failed_start_up = None,
             Entry::ClockSetBack(time) => self.clock = *time,
             Entry::Finding(finding) => self.inquiries.take(finding),
             Entry::Fatal { id, index, reply, .. } => {
@@ -180,6 +205,12 @@ impl Ledger {
         self.revision >= REVISION
     }
 
+    /// The key under which a call of start-up is logged now.
+    pub fn current_key(&self, key: &OutKey) -> OutKey {
+        let first = OutKey { count: key.count % RETRACTION, ..key.clone() };
+        OutKey { count: first.count + self.retracted.get(&first).map_or(0, |times| times * RETRACTION), ..first }
+    }
+
     pub fn speaks_giop(&self, target: &Target) -> bool {
         match target {
             Target::Plain(address) => self.targets.contains(address),
@@ -187,6 +218,13 @@ impl Ledger {
             Target::Service(_) | Target::Client(_) => true,
         }
     }
+}
+
+/// Whether a reply says that its call has failed, in a way that allows another try.
+fn is_failure(reply: &Bytes) -> bool {
+    Message::parse(reply.clone()).is_ok_and(|reply| {
+        reply.reply_status() == Some(ReplyStatus::UserException) || reply.says_not_run() && !reply.is_redirection()
+    })
 }
 
 pub fn push_bounded<T>(queue: &mut VecDeque<T>, item: T, most: usize) {

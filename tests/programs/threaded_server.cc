@@ -1,10 +1,11 @@
 // A counter with a thread for each connection, which does what omniORB cannot be made to do.
 //
 //   --peer PORT|PATH        whom `tell_peer` calls; `tell_subscriber` calls that port at an address of 127.0.0.0/8
-//   --registry PORT         calls `register` there at start-up, and `unregister` at SIGTERM
+//   --registry PORT         calls `register` there at start-up and exits if that fails; `unregister` when it ends
 //   --effect KIND TARGET    what each `add` does besides; see `cause`
 //
-// It is another version of itself if the file "new-version" or "no-object" exists when it starts.
+// It is another version of itself if the file "new-version" or "no-object" exists when it starts. If the file
+// "lifetime" does, it ends by itself that many milliseconds after its first request, whichever that is.
 
 #include <fcntl.h>
 #include <poll.h>
@@ -12,6 +13,7 @@
 
 #include <atomic>
 #include <csignal>
+#include <fstream>
 #include <thread>
 #include <vector>
 
@@ -32,6 +34,9 @@ std::atomic<bool> is_warm;
 sem_t jobs;
 volatile std::sig_atomic_t is_ending;
 
+std::atomic<int> requests;
+int wake[2];
+
 bool exists(const char* path) { return access(path, F_OK) == 0; }
 const bool is_new_version = exists("new-version"), has_no_object = exists("no-object");
 
@@ -40,6 +45,27 @@ int64_t call(int fd, const char* operation, int64_t argument) {
   const int64_t result = read_result(fd);
   close(fd);
   return result;
+}
+
+void end() {
+  is_ending = true;
+  check(write(wake[1], "", 1), "write");
+}
+
+void end_after(int milliseconds) {
+  while (requests == 0) usleep(1000);
+  usleep(1000 * milliseconds);
+  end();
+}
+
+// As an ORB with a connect time-out does.
+int64_t reach_within(int milliseconds) {
+  const sockaddr_in address = on_loopback(std::atoi(peer.c_str()));
+  pollfd watched{check(socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0), "socket"), POLLOUT, 0};
+  const bool is_done = connect(watched.fd, reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0;
+  const int outcome = is_done ? 0 : errno != EINPROGRESS ? errno : poll(&watched, 1, milliseconds) ? 0 : -1;
+  close(watched.fd);
+  return outcome;
 }
 
 void write_line(int fd) {
@@ -92,6 +118,7 @@ struct Connection {
 
   void serve(const Request& request) {
     auto is = [&](const char* operation) { return request.operation == operation; };
+    ++requests;
     if (request.contexts.count(kSendingContextRunTime)) runtime = request.contexts.at(kSendingContextRunTime);
     if (request.response == kSyncWithServer) request.send_reply(0, "");
 
@@ -121,6 +148,11 @@ struct Connection {
       request.answer(call(dial(peer), "tell", request.argument()));
     } else if (is("tell_subscriber")) {
       request.answer(call(dial(peer, request.argument()), "tell", request.argument()));
+    } else if (is("reach_peer")) {
+      request.answer(reach_within(request.argument()));
+    } else if (is("quit")) {
+      request.answer(0);
+      end();
     } else if (is("runtime")) {
       request.reply(pack_octets(runtime));
     } else if (is("fclose")) {
@@ -167,12 +199,16 @@ int main(int argc, char** argv) {
   sem_init(&jobs, 0, 0);
   for (const Effect& effect : effects)
     if (effect.kind == "worker") std::thread(work, effect.target).detach();
-  if (!registry.empty()) call(dial(registry), "register", 0);
-  pollfd listener{listen_on(std::atoi(argv[1])), POLLIN, 0};
+  if (!registry.empty() && call(dial(registry), "register", 0) < 0) return std::fputs("not registered\n", stderr), 1;
+  check(pipe(wake), "pipe");
+  if (int lifetime; std::ifstream("lifetime") >> lifetime) std::thread(end_after, lifetime).detach();
+  pollfd watched[] = {{listen_on(std::atoi(argv[1])), POLLIN, 0}, {wake[0], POLLIN, 0}};
   while (!is_ending) {
-    const int client = ppoll(&listener, 1, nullptr, &while_waiting) > 0 ? accept(listener.fd, nullptr, nullptr) : -1;
+    const bool has_client = ppoll(watched, 2, nullptr, &while_waiting) > 0 && watched[0].revents;
+    const int client = has_client ? accept(watched[0].fd, nullptr, nullptr) : -1;
     if (client >= 0) std::thread(converse, client).detach();
   }
+  close(watched[0].fd);
   if (!registry.empty()) call(dial(registry), "unregister", 0);
   // Other threads may still use what `exit` would destroy.
   _exit(0);

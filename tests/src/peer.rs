@@ -89,6 +89,16 @@ impl Peer {
         wait_until(&format!("{count} calls at the peer"), || self.operations().len() >= count);
     }
 
+    /// Waits for the call with this index, and raises a user exception.
+    #[track_caller]
+    pub fn refuse(&self, index: usize) {
+        const USER_EXCEPTION: u32 = 1;
+        self.await_calls(index + 1);
+        let call = &self.calls.lock().unwrap()[index];
+        let connection = call.connection.upgrade().expect("the caller has hung up");
+        send(&connection, REPLY, &[call.id, USER_EXCEPTION, 0, 12], b"IDL:Not:1.0\0").unwrap();
+    }
+
     /// Waits for the call with this index, and answers it unless its caller has hung up.
     #[track_caller]
     pub fn answer(&self, index: usize, result: i64) {

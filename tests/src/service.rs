@@ -70,7 +70,7 @@ impl Lab {
         let server = text(paths::program("counter_server"));
         let idl = Value::from(text(paths::source("tests/programs/counter.idl")));
         let command = [&[&server, "-ORBendPoint", "giop:tcp:127.0.0.1:{port}"], options].concat();
-        let service = self.service(name, &command, &format!("idl = [{idl}]"));
+        let service = self.service(name, &command, &format!("idl = [{idl}]\nrepeatable = ['*/trace']"));
         service.with_client(paths::program("counter_client"), "Counter", settings)
     }
 

@@ -101,7 +101,8 @@ fn the_runtime_context_of_a_connections_first_request_reaches_a_replica_that_sta
     let contexts = vec![(SENDING_CONTEXT_RUN_TIME, b"a code base".to_vec())];
     let first = Request { contexts, ..wire.request("add", Some(1)) };
     assert_eq!(wire.exchange(&first), Ok(1));
-    assert_eq!(wire.get_text("runtime"), "a code base");
+    // A context that is restored is padded, so that the body keeps its alignment.
+    assert_eq!(wire.get_text("runtime").trim_end_matches('\0'), "a code base");
     if mode == Mode::Replicated {
         let position = server.await_applied(2).position;
         server.await_status("a checkpoint after those calls", |status| {
@@ -110,6 +111,6 @@ fn the_runtime_context_of_a_connections_first_request_reaches_a_replica_that_sta
         });
     }
     trial.replace_all();
-    assert_eq!((wire.get_text("runtime").as_str(), wire.get("total")), ("a code base", 1));
+    assert_eq!((wire.get_text("runtime").trim_end_matches('\0'), wire.get("total")), ("a code base", 1));
 }
 with_control!(the_runtime_context_of_a_connections_first_request_reaches_a_replica_that_starts_from_a_checkpoint);

@@ -1,10 +1,10 @@
 //! Calls that a replicated process makes.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 use system_tests::paths::{program, text};
-use system_tests::wire::{Dialect, REPLY};
+use system_tests::wire::{Dialect, LOCATE_REPLY, LOCATE_REQUEST, REPLY};
 use system_tests::{Crowd, Lab, Load, Route, kill, wait_until};
 
 fn a_call_to_a_plain_server_is_made_once_and_never_again_by_a_replay(style: &str) {
@@ -54,6 +54,11 @@ fn a_reply_beyond_max_message_gives_comm_failure_and_the_status_says_why() {
     // The server's own attempt to connect is given up unused.
     let carries_request = |stream: &TcpStream| stream.peek(&mut [0]).is_ok_and(|count| count > 0);
     let mut stream = plain.incoming().flatten().find(carries_request).unwrap();
+    let mut locate = [0; 256];
+    assert!(stream.read(&mut locate).unwrap() >= 16 && locate[7] == LOCATE_REQUEST);
+    let object_here = [&Dialect::USUAL.header(LOCATE_REPLY, 8), &locate[12..16], &1u32.to_le_bytes()].concat();
+    stream.write_all(&object_here).unwrap();
+    assert!(carries_request(&stream));
     stream.write_all(&Dialect::USUAL.header(REPLY, 1 << 20)).unwrap();
     assert!(wire.receive().result().unwrap_err().contains("COMM_FAILURE"));
     front.await_status("the cause", |status| status.has_note("raise max_message"));

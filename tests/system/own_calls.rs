@@ -181,3 +181,19 @@ fn two_calls_are_under_way_on_one_connection_at_once(mode: Mode) {
     assert_eq!(calls, ["first", "second"]);
 }
 with_control!(two_calls_are_under_way_on_one_connection_at_once);
+
+fn a_connect_that_does_not_block_is_given_up_when_the_server_says(mode: Mode) {
+    const TIMED_OUT: i64 = -1;
+    let lab = Lab::new();
+    // With its queue full, a listener answers no further attempt.
+    let deaf = lab.listener();
+    nix::sys::socket::listen(&deaf, nix::sys::socket::Backlog::new(0).unwrap()).unwrap();
+    let address = deaf.local_addr().unwrap();
+    let _queued = std::net::TcpStream::connect(address).unwrap();
+    let server = lab.bare("threaded_server", &["--peer", &address.port().to_string()], "replicas = 2");
+    let trial = server.start(mode);
+    assert_eq!(server.wire().call("reach_peer", 50), TIMED_OUT);
+    trial.replace_all();
+    assert_eq!(server.wire().call("add", 1), 1);
+}
+with_control!(a_connect_that_does_not_block_is_given_up_when_the_server_says);

@@ -111,3 +111,47 @@ fn a_server_that_unregisters_when_it_stops_is_registered_after_a_new_start(mode:
     assert_eq!(calls.last().unwrap(), "register", "the registry has seen {calls:?}");
 }
 with_control!(a_server_that_unregisters_when_it_stops_is_registered_after_a_new_start);
+
+#[test]
+fn a_server_that_unregisters_after_a_request_to_quit_is_registered_again() {
+    let lab = Lab::new();
+    let registry = Peer::new(&lab, Manner::Echo);
+    let server = lab.bare("threaded_server", &["--registry", &registry.address], "replicas = 1");
+    server.start(Mode::Replicated);
+    assert_eq!((server.wire().call("add", 2), server.wire().get("quit")), (2, 0));
+    server.await_event("note", "exits after a call of 'quit'");
+    server.await_strength();
+    assert_eq!(server.wire().get("total"), 2);
+    wait_until("a second registration", || registry.operations().iter().filter(|it| *it == "register").count() == 2);
+    assert_eq!(registry.operations().last().unwrap(), "register");
+}
+
+#[test]
+fn a_server_that_ends_by_a_timer_of_its_own_loses_no_call() {
+    let lab = Lab::new();
+    lab.write("lifetime", "60");
+    let server = lab.bare("threaded_server", &[], "replicas = 1");
+    server.start(Mode::Replicated);
+    let mut wire = server.wire();
+    assert_eq!([1, 2].map(|amount| wire.call("add", amount)), [1, 3]);
+    // Each replay meets the timer again, so there is time for a wrong verdict.
+    wait_until("several exits", || server.events("leave").len() >= 5);
+    std::fs::remove_file(lab.path("lifetime")).unwrap();
+    wait_until("the service", || server.status().is_ready(1) && server.wire().try_call("total", None).is_ok());
+    assert_eq!(server.events("note").iter().filter(|it| it.contains("left out")).count(), 0);
+    assert_eq!(server.wire().get("total"), 3);
+}
+
+#[test]
+fn a_server_that_exits_because_its_registration_has_failed_tries_again_at_its_next_start() {
+    let lab = Lab::new();
+    let registry = Peer::new(&lab, Manner::Hold);
+    let server = lab.bare("threaded_server", &["--registry", &registry.address], "replicas = 1");
+    lab.up();
+    registry.refuse(0);
+    registry.answer(1, 0);
+    server.await_strength();
+    server.replace_all(|| ());
+    assert_eq!(server.wire().call("add", 1), 1);
+    assert_eq!(registry.operations(), ["register"; 2]);
+}

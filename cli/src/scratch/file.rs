@@ -53,6 +53,7 @@ pub fn render(service: &Service, run_dir: &Path, data_dir: &Path) -> String {
         ("read_only", patterns(&policy.read_only)),
         ("concurrent", patterns(&policy.concurrent)),
         ("unchecked", patterns(&policy.unchecked)),
+        ("repeatable", patterns(&policy.repeatable)),
         ("deadline", filled(policy.deadlines.iter().map(|(name, it)| (name.to_owned(), time(it))).collect())),
         ("fault_timeout", Some(time(setting.fault_timeout))),
         ("monitor_interval", Some(time(setting.monitor_interval))),
@@ -91,6 +92,7 @@ mod tests {
         read_only = "_get_*"
         concurrent = "wait"
         unchecked = "uptime"
+        repeatable = "/dev/log"
         deadline = { "*" = "5s" }
         fault_timeout = "1.5s"
         max_log = "1GiB"

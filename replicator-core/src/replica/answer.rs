@@ -110,7 +110,7 @@ impl<S: Store> Replica<S> {
         for seen in seen {
             let id = CallId { conn, number: seen.number };
             let Some(kept) = self.executor.replies.kept.remove(&id) else { continue };
-            let was_dropped = kept.outcome == Outcome::Dropped && !self.history.ledger.skipped.contains_key(&id);
+            let was_dropped = kept.outcome == Outcome::Dropped && self.skipped(id).is_none();
             if kept.digest != seen.digest && (kept.digest != 0 || was_dropped) && seen.digest != 0 {
                 self.face_difference(id, &kept, Digest::from_bits(seen.digest))?;
             }

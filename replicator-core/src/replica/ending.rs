@@ -159,7 +159,7 @@ impl<S: Store> Replica<S> {
     }
 
     /// Called when one of the entries about a server's exit has been logged.
-    pub(super) fn note_exit(&mut self, entry: &Entry) -> Step {
+    pub(super) fn note_exit(&mut self, entry: &Entry, is_own: bool) -> Step {
         match entry {
             Entry::Fatal { index, operation, .. } => {
                 let text = format!(
@@ -167,7 +167,11 @@ impl<S: Store> Replica<S> {
                      service goes on with the state from before it"
                 );
                 self.event(EventKind::Note, text);
-                if self.executor.applied.index >= *index && !self.is_ending() {
+                if let Some(accused) = self.trial.convict(*index) {
+                    if is_own && accused.has_farewell {
+                        self.repeat_start_up();
+                    }
+                } else if self.executor.applied.index >= *index && !self.is_ending() {
                     return Err(Exit::Rebuild(format!(
                         "it has run a call of '{operation}' that makes the server exit"
                     )));
@@ -185,6 +189,6 @@ impl<S: Store> Replica<S> {
 
     /// What a request that is left out is answered with.
     pub(super) fn skipped(&self, id: CallId) -> Option<Outcome> {
-        self.history.ledger.skipped.get(&id).cloned()
+        self.history.ledger.skipped.get(&id).cloned().or_else(|| self.trial.left_out(id))
     }
 }

@@ -193,6 +193,7 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn advance(&mut self) -> Step {
+        self.check_verdict()?;
         self.advance_outcalls()?;
         while let Some(place) = self.executor.runs.iter().position(|run| self.may_finish(run)) {
             self.finish(place)?;

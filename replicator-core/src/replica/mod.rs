@@ -95,6 +95,11 @@ pub struct Moment {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Line(pub u64);
 
+impl Line {
+    /// Stands in for one where MEAD makes a call that the ORB does not wait for.
+    pub const OWN: Self = Self(u64::MAX);
+}
+
 #[derive(Debug)]
 pub enum Action {
     Publish(Packet),

@@ -102,7 +102,7 @@ impl Run {
 
     /// Whether it holds up all later requests, and the ORB has yet to answer it.
     pub fn may_hang(&self) -> bool {
-        self.alone && self.call().is_some() && !self.is_too_early
+        self.alone && self.call().is_some() && !self.is_too_early && !matches!(self.progress, Progress::Replied(_))
     }
 }
 

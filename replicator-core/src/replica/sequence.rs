@@ -140,7 +140,10 @@ impl<S: Store> Replica<S> {
             Entry::SetAside { id, logged, .. } => {
                 seated && !(*logged && ledger.is_answered(*id)) && !ledger.is_set_aside(*id)
             }
-            Entry::Fatal { index, .. } => seated && ledger.inquiries.trial().is_some_and(|(_, it)| it.upto == *index),
+            Entry::Fatal { index, .. } => {
+                seated && ledger.inquiries.accused().is_some_and(|(it, _)| it.index == *index)
+            }
+            Entry::Retract(key) => seated && ledger.failed_start_up.as_ref() == Some(key),
             Entry::Claim { .. } | Entry::Finding(_) | Entry::Rejected(_) | Entry::ClockSetBack(_) => seated,
             Entry::Answer { .. } => true,
             // Holders make the other kinds themselves.
@@ -160,7 +163,9 @@ impl<S: Store> Replica<S> {
             Entry::Close { conn, .. } => self.forget_connection(conn),
             Entry::SetAside { id, operation, .. } if is_news => return self.set_aside(id, &operation),
             Entry::Claim { .. } | Entry::Answer { .. } if is_news => self.note_outcall(*entry),
-            Entry::Fatal { .. } | Entry::Rejected(_) if is_news => return self.note_exit(&entry),
+            Entry::Fatal { .. } | Entry::Rejected(_) if is_news => {
+                return self.note_exit(&entry, from == self.view.me);
+            }
             Entry::ClockSetBack(time) if is_news => self.set_clock_back(time),
             _ => {}
         }
@@ -207,6 +212,9 @@ impl<S: Store> Replica<S> {
                 if let Some(seat) = joining {
                     self.event(EventKind::Join, format!("{} is up to date", self.name(&seat)));
                     self.pace.release(from);
+                    if self.history.ledger.failed_start_up.is_some() {
+                        self.log(Entry::Started);
+                    }
                     self.meters.recovered(self.service_time(), &seat, replayed, took);
                     self.reseat(|roster| roster.add(Seat { duty: Duty::Ready, ..seat }));
                 }

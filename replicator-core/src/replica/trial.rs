@@ -1,12 +1,13 @@
 //! One replica's part in an inquiry into an exit of the server: resting between the suspects, and saying what came
 //! of it. `inquiry` gives the reasoning.
 
-use super::{Action, Replica};
+use super::{Action, Exit, Replica, Step};
 use crate::ids::{CallId, Index, Now};
-use crate::inquiry::{Finding, Suspects};
+use crate::inquiry::{Accused, Finding, Suspects};
 use crate::ledger::push_bounded;
+use crate::roster::Duty;
 use crate::store::Store;
-use crate::wire::Entry;
+use crate::wire::{Entry, Outcome};
 use giop::Message;
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -34,6 +35,7 @@ struct Last {
     index: Index,
     request: Message,
     reply: Option<Message>,
+    began: Duration,
     at: Duration,
 }
 
@@ -43,6 +45,10 @@ pub struct Trial {
     samples: VecDeque<(Duration, Index)>,
     last: Option<Last>,
     round: Round,
+    /// The accused request, if this replica has left it out before the verdict.
+    left_out: Option<Accused>,
+    /// When the server last made a call, or tried to, that a farewell may consist of.
+    last_call: Option<Duration>,
 }
 
 /// What it has done in the trial with this number.
@@ -77,7 +83,7 @@ impl Trial {
         if self.samples.back().is_none_or(|(at, _)| now.since(*at) >= SAMPLE_EVERY) {
             push_bounded(&mut self.samples, (now.steady, index), MAX_SAMPLES);
         }
-        self.last = Some(Last { id, index, request: request.clone(), reply: None, at: now.steady });
+        self.last = Some(Last { id, index, request: request.clone(), reply: None, began: now.steady, at: now.steady });
         self.round.survived.iter_mut().for_each(|(_, begun)| *begun += 1);
     }
 
@@ -85,6 +91,20 @@ impl Trial {
         if let Some(last) = self.last.as_mut().filter(|last| last.id == id) {
             (last.reply, last.at) = (reply.cloned(), now.steady);
         }
+    }
+
+    pub fn note_call(&mut self, now: Now) {
+        self.last_call = Some(now.steady);
+    }
+
+    pub fn left_out(&self, id: CallId) -> Option<Outcome> {
+        let accused = self.left_out.as_ref().filter(|accused| accused.id == id)?;
+        Some(accused.reply.clone().map_or(Outcome::Dropped, Outcome::Answer))
+    }
+
+    /// The request at `index` is fatal. Returns it if this replica has left it out already.
+    pub fn convict(&mut self, index: Index) -> Option<Accused> {
+        self.left_out.take_if(|accused| accused.index == index)
     }
 
     pub fn last_operation(&self) -> Option<String> {
@@ -129,7 +149,13 @@ impl<S: Store> Replica<S> {
     pub(super) fn rests_before(&mut self, index: Index, request: &Message) -> bool {
         let Some(Suspects { after, upto, rest, .. }) = self.due_trial() else { return false };
         let (round, kind) = (&mut self.trial.round, kind_of(request));
-        if index > upto {
+        if let Some((accused, reach)) = self.history.ledger.inquiries.accused() {
+            // One that answers clients must not do so from a state that may yet prove wrong.
+            if index == accused.index && self.seat.duty == Duty::Joining {
+                (round.takes_part, self.trial.left_out) = (true, Some(accused.clone()));
+            }
+            return index > reach && self.is_on_trial();
+        } else if index > upto {
             return self.is_on_trial();
         } else if index <= after {
             round.kinds.extend((after.since(index) < USUAL).then_some(kind));
@@ -149,8 +175,17 @@ impl<S: Store> Replica<S> {
     /// Ends the inquiry once it has outlived the last suspect.
     pub(super) fn mind_trial(&mut self) {
         let Some(Suspects { upto, rest, .. }) = self.due_trial() else { return };
-        let round = &mut self.trial.round;
-        if round.is_over || self.executor.finished() < upto || self.ending.has_begun() {
+        let (round, reach) = (&mut self.trial.round, self.history.ledger.inquiries.accused().map(|(_, reach)| reach));
+        if round.is_over || self.executor.finished() < reach.unwrap_or(upto) || self.ending.has_begun() {
+            return;
+        }
+        if let Some(Accused { id, index, operation, reply, life, .. }) = self.trial.left_out.clone() {
+            let has_rested = self.now.since(*round.resting_since.get_or_insert(self.now.steady)) >= rest;
+            // It stays on trial until the verdict comes back, and repeats it in case it gets lost.
+            if has_rested && self.now.since(self.born) >= life + (life / 2).min(4 * rest) {
+                round.resting_since = None;
+                self.act(Action::Publish(Entry::Fatal { id, index, operation, reply }.encode()));
+            }
             return;
         }
         // One that ran the suspects along with the replica that has exited may only be a little slower.
@@ -158,14 +193,29 @@ impl<S: Store> Replica<S> {
         round.resting_since.get_or_insert(self.now.steady);
         if !round.rest(self.now, rest, upto) {
             round.is_over = true;
-            let finding = Finding::Survived(round.number);
+            let finding = Finding::Cleared(round.number);
             self.act(Action::Publish(Entry::Finding(finding).encode()));
+        }
+    }
+
+    /// The control's state is the service's only if the request that it has left out is found to be fatal.
+    pub(super) fn check_verdict(&mut self) -> Step {
+        let ledger = &self.history.ledger;
+        let is_open = |own: &Accused| ledger.inquiries.accused().is_some_and(|(accused, _)| accused.id == own.id);
+        match &self.trial.left_out {
+            Some(own) if !is_open(own) && !ledger.skipped.contains_key(&own.id) && !self.is_ending() => {
+                Err(Exit::Rebuild(format!("it has left out a call of '{}' that was cleared", own.operation)))
+            }
+            _ => Ok(()),
         }
     }
 
     /// What the log is to be told of the server's exit at the time `exit`, if a request may have caused it.
     pub(super) fn explain_exit(&mut self, exit: Duration) -> Option<Entry> {
         let (trial, inquiries) = (&self.trial, &self.history.ledger.inquiries);
+        if trial.left_out.is_some() && inquiries.accused().is_some() {
+            return Some(Entry::Finding(Finding::Cleared(trial.round.number)));
+        }
         let (round, last) = (&trial.round, trial.last.as_ref()?);
         let is_young = self.now.since(self.born) < YOUNG;
         let widening = 4u32.pow(if is_young { inquiries.in_vain().min(MAX_WIDENINGS) } else { 0 });
@@ -178,13 +228,15 @@ impl<S: Store> Replica<S> {
         let longer = (2 * old.rest).min(MAX_REST);
         let suspects = match round.survived {
             Some((_, 1)) if old.is_singled_out && old.upto == last.index => {
-                let (operation, reply) = (trial.last_operation().unwrap_or_default(), last.reply.clone());
-                return Some(Entry::Fatal {
+                let accused = Accused {
                     id: last.id,
                     index: last.index,
-                    operation,
-                    reply: reply.map(Message::into_bytes),
-                });
+                    operation: trial.last_operation().unwrap_or_default(),
+                    reply: last.reply.clone().map(Message::into_bytes),
+                    life: if is_young { exit.saturating_sub(self.born) } else { Duration::ZERO },
+                    has_farewell: trial.last_call.is_some_and(|at| at >= last.began),
+                };
+                return Some(Entry::Finding(Finding::Confirmed(number, accused)));
             }
             Some((after, 1)) => Suspects { after, upto: last.index, rest: longer, is_singled_out: true },
             Some((after, 2..)) => Suspects { after, upto: last.index, is_singled_out: false, ..old },

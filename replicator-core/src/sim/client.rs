@@ -27,7 +27,17 @@ pub struct Client {
 impl Client {
     pub fn new(link: Link, token: Token, skew: Skew, policy: &Policy) -> Self {
         let (caller, oneways) = (Caller::new(token, policy), Vec::new());
-        Self { link, caller, skew, conn: None, oneways, waiting: None, next_tick: Duration::ZERO, is_joined: false, may_be_turned_away: false }
+        Self {
+            link,
+            caller,
+            skew,
+            conn: None,
+            oneways,
+            waiting: None,
+            next_tick: Duration::ZERO,
+            is_joined: false,
+            may_be_turned_away: false,
+        }
     }
 
     pub fn call(&mut self, now: Now, op: Op, unusual: Option<&str>, random: &mut fastrand::Rng) {

@@ -334,8 +334,9 @@ impl World {
     pub fn is_at_full_strength(&self) -> bool {
         self.to_start.is_empty()
             && self.holders.iter().all(|holder| {
-                let is_sound =
-                    holder.server.as_ref().is_none_or(|it| holder.replica.is_ready() && !it.lies && !it.is_deadlocked && it.shutdown.is_none());
+                let is_sound = holder.server.as_ref().is_none_or(|it| {
+                    holder.replica.is_ready() && !it.lies && !it.is_deadlocked && it.shutdown.is_none()
+                });
                 is_sound
                     && holder.replica.is_serving()
                     && holder.stopped_until <= self.now.steady

@@ -144,6 +144,10 @@ pub enum Entry {
     },
     /// A server that was shutting down turned these away, as their clients were told. Replays leave them out.
     Rejected(Vec<CallId>),
+    /// The last call of start-up has failed, and no server has got past it. It is made again, under another key.
+    Retract(OutKey),
+    /// A server has got through its start-up although the last call failed, so that answer stands.
+    Started,
 }
 
 impl Entry {

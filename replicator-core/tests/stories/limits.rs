@@ -77,9 +77,8 @@ fn replayed_after_setting_aside(count: u64) -> Vec<String> {
 }
 
 #[test]
-fn the_last_1024_requests_that_were_set_aside_are_remembered() {
-    assert_eq!(replayed_after_setting_aside(1024), [""; 0]);
-    assert_eq!(replayed_after_setting_aside(1025), ["crash"]);
+fn no_request_that_was_set_aside_is_replayed_however_many_there_are() {
+    assert_eq!(replayed_after_setting_aside(1025), [""; 0]);
 }
 
 #[test]

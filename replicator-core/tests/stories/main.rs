@@ -137,6 +137,8 @@ fn an_outgoing_call_that_the_orb_gives_up_holds_nothing_up_and_times_out_in_a_re
     stage.join(2);
     stage.start(2);
     stage.call_out(2, plain_server());
+    assert!(stage.actor(2).returned.is_empty(), "its ORB gets the time to give up by itself");
+    stage.pass(Duration::from_secs(1));
     assert_eq!((exception(&stage.actor(2).returned[0]).as_str(), stage.actor(2).dialed.len()), ("TIMEOUT", 0));
 }
 

@@ -11,6 +11,9 @@ use crate::wire::{Answer, OutKey, Target};
 use bytes::{Buf, Bytes};
 use std::time::Duration;
 
+/// Linux's `EINPROGRESS`: a `connect` that does not block has had no outcome in a short while.
+const IN_PROGRESS: i32 = 115;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Connecting {
     /// It succeeds with no real connection, and MEAD carries its calls.
@@ -35,6 +38,8 @@ pub struct Attempt {
     pub published: Option<(u64, u64)>,
     /// The log has said that it succeeded, or will never say anything.
     is_allowed: bool,
+    /// The log has said that it was slow, so that the ORB may have given it up.
+    is_slow: bool,
 }
 
 impl<S: Store> Replica<S> {
@@ -69,8 +74,17 @@ impl<S: Store> Replica<S> {
         }
         let key = self.outcalls.next_key(cause, format!("connect {target}").into());
         let since = self.now.steady;
-        let attempt =
-            Attempt { ticket, key, target, since, is_trying: false, tried: None, published: None, is_allowed: false };
+        let attempt = Attempt {
+            ticket,
+            key,
+            target,
+            since,
+            is_trying: false,
+            tried: None,
+            published: None,
+            is_allowed: false,
+            is_slow: false,
+        };
         self.outcalls.attempts.push(attempt);
         Ok(None)
     }
@@ -87,7 +101,11 @@ impl<S: Store> Replica<S> {
             return Ok(true);
         }
         // The log of start-up has no end to read to, and the ledger has its peers.
-        let Some(cause) = cause.filter(|cause| *cause != Cause::StartUp) else { return Ok(false) };
+        cause.filter(|cause| *cause != Cause::StartUp).map_or(Ok(false), |cause| self.is_called(target, cause))
+    }
+
+    /// Whether the log has a call to `target` within this request.
+    fn is_called(&mut self, target: &Target, cause: Cause) -> Result<bool, StoreError> {
         self.read_ahead(cause, |scope| scope.has_called(target) || scope.has_moved_on())?;
         Ok(self.outcalls.scopes.get(&cause).is_some_and(|scope| scope.has_called(target)))
     }
@@ -119,8 +137,10 @@ impl<S: Store> Replica<S> {
                 Found::Unsafe => return Ok(None),
                 Found::Final(mut answer) => {
                     self.outcalls.consume(&key);
-                    if let Ok(errno @ 1..) = answer.reply.try_get_i32_le() {
-                        return Ok(Some(Connecting::Fails(errno)));
+                    match answer.reply.try_get_i32_le() {
+                        Ok(IN_PROGRESS) => self.outcalls.attempts[place].is_slow = true,
+                        Ok(errno @ 1..) => return Ok(Some(Connecting::Fails(errno))),
+                        _ => {}
                     }
                 }
                 Found::None if self.has_moved_on(key.cause) => {}
@@ -136,10 +156,13 @@ impl<S: Store> Replica<S> {
             }
             self.outcalls.attempts[place].is_allowed = true;
         }
+        if self.outcalls.attempts[place].is_slow {
+            return Ok(Some(if self.is_called(&target, key.cause)? { Connecting::Carried } else { Connecting::Own }));
+        }
         Ok(match tried {
             _ if self.is_giop(&target, Some(key.cause))? => Some(Connecting::Carried),
             None => Some(Connecting::Try),
-            Some(0) => Some(Connecting::Own),
+            Some(0 | IN_PROGRESS) => Some(Connecting::Own),
             // The acting replica may reach a peer that this one cannot, and its first call will show that it is GIOP.
             Some(errno) => (self.has_moved_on(key.cause) || self.may_act(since)).then_some(Connecting::Fails(errno)),
         })

@@ -11,6 +11,7 @@ mod connect;
 mod peers;
 mod pursue;
 mod scope;
+mod start_up;
 
 pub use connect::Connecting;
 pub use peers::Peers;
@@ -91,6 +92,7 @@ pub struct Outcalls {
     /// Peers that a oneway has failed to reach. The server has gone on meanwhile, so they are dropped only at the end
     /// of the request, which is the same point in every replica.
     unreachable: Vec<(Cause, Target)>,
+    start_up: start_up::StartUp,
     last_ticket: u64,
 }
 
@@ -174,7 +176,13 @@ impl<S: Store> Replica<S> {
             _ => return,
         }
         let (cause, is_call) = (self.open_scope(cause), request.kind() == Kind::Request);
+        let is_unix = matches!(target, Target::Unix(_));
         let key = match cause {
+            // The first release has let such calls go past, and they must not shift the count of those that it logged.
+            _ if is_unix && is_replaying_old_log => None,
+            Some(Cause::StartUp) if is_call && is_unix && self.history.ledger.has_old_calls => {
+                Some(self.outcalls.next_key(Cause::StartUp, [b"unix ", request.operation()].concat().into()))
+            }
             Some(cause) if is_call => Some(self.outcalls.next_key(cause, Bytes::copy_from_slice(request.operation()))),
             Some(cause) if self.logs_by_present_rules(cause) => {
                 let object = xxh3_64(request.object_key().unwrap_or_default());
@@ -191,7 +199,16 @@ impl<S: Store> Replica<S> {
             learnt.learn(&request);
             contexts = learnt.clone();
         }
-        let ticket = self.outcalls.new_ticket();
+        if is_call && cause == Some(Cause::StartUp) {
+            self.outcalls.start_up.remember(&target, &request, &contexts);
+        } else if is_call {
+            self.trial.note_call(self.now);
+        }
+        self.add_pending(line, cause, key, (target, request, contexts));
+    }
+
+    fn add_pending(&mut self, line: Line, cause: Option<Cause>, key: Option<OutKey>, call: start_up::Call) {
+        let (ticket, (target, request, contexts)) = (self.outcalls.new_ticket(), call);
         self.outcalls.pending.push(Pending {
             ticket,
             line,
@@ -326,11 +343,15 @@ impl<S: Store> Replica<S> {
                 None => place += 1,
             }
         }
-        Ok(())
+        if !self.is_ready() { self.check_retraction() } else { Ok(()) }
     }
 
     fn hand_back(&mut self, pending: Pending, answer: Answer) {
         let Pending { line, cause, request, target, .. } = &pending;
+        if *line == Line::OWN {
+            self.act(Action::CloseLine { line: *line });
+            return self.repeat_next();
+        }
         if request.expects_reply() && !pending.is_given_up {
             let reply = Message::parse(answer.reply).ok();
             let reply = match reply.filter(|reply| !pending.is_locate() || reply.is_redirection()) {

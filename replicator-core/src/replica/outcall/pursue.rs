@@ -25,20 +25,31 @@ impl<S: Store> Replica<S> {
     pub(super) fn pursue(&mut self, place: usize) -> Result<Option<Answer>, StoreError> {
         let pending = &self.outcalls.pending[place];
         let (since, is_locate, is_given_up) = (pending.since, pending.is_locate(), pending.is_given_up);
-        let Some(key) = pending.key.clone() else { return Ok(self.pursue_own(place)) };
+        let Some(mut key) = pending.key.clone() else { return Ok(self.pursue_own(place)) };
+        if key.cause == Cause::StartUp {
+            key = self.history.ledger.current_key(&key);
+            let pending = &mut self.outcalls.pending[place];
+            if pending.key.replace(key.clone()).as_ref() != Some(&key) {
+                pending.published = None;
+            }
+        }
         match self.find_answer(&key, is_locate)? {
+            Found::Final(_) if self.awaits_retraction(place, &key) => return Ok(None),
             Found::Final(answer) if !is_given_up && answer.delay.is_some_and(|it| self.now.since(since) < it) => {
                 return Ok(None);
             }
             Found::Final(answer) => {
                 self.outcalls.consume(&key);
+                if key.cause == Cause::StartUp {
+                    self.outcalls.start_up.answered = Some(key);
+                }
                 return Ok(Some(answer));
             }
             Found::Unsafe => return Ok(None),
             Found::None => {}
         }
         let claim = self.outcalls.scopes.get(&key.cause).and_then(|scope| scope.claim(&key));
-        let is_harmless = is_locate || HARMLESS.contains(&&key.operation[..]);
+        let is_harmless = is_locate || HARMLESS.contains(&self.outcalls.pending[place].request.operation());
         if if is_locate { self.has_moved_on(key.cause) } else { claim.is_none() && self.was_never_made(&key, since) } {
             let pending = &mut self.outcalls.pending[place];
             if !is_harmless {
@@ -91,7 +102,7 @@ impl<S: Store> Replica<S> {
         let pending = &self.outcalls.pending[place];
         if pending.cause.is_none() && pending.dialed.is_none() {
             // It would tell the world that the service is going, when only this replica is.
-            if self.is_ending() {
+            if self.is_ending() || self.is_on_trial() {
                 return Some(pending.failure("TRANSIENT", Completion::No));
             } else if self.may_be_ending() {
                 return None;

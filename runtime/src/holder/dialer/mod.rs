@@ -49,7 +49,7 @@ impl Holder {
         let dialer = self.dialers.remove(&line.0).map_or_else(|| self.start_dialer(target), Ok);
         let unmade = Message::exception_for(&request, "NO_RESOURCES", Completion::No).into_bytes();
         match dialer.ok().filter(|dialer| dialer.send(Call::new(ticket, request, contexts, patience))) {
-            Some(dialer) if self.purposes.contains_key(&crate::hub::Key(line.0)) => {
+            Some(dialer) if line == Line::OWN || self.purposes.contains_key(&crate::hub::Key(line.0)) => {
                 drop(self.dialers.insert(line.0, dialer))
             }
             Some(_) => {}
