@@ -5,6 +5,9 @@
 //!
 //! Between requests, such a thread cannot be shown the real time: the next request that it reads may be older, by
 //! microseconds or, in a replay, by years. It sees the service's horizon, which no request still to come precedes.
+//!
+//! The horizon stands still while requests queue up. An ORB may have a thread that only watches connections, and whose
+//! timers the running request depends on. So a thread that has never read a request also sees its own waits run out.
 
 use crate::{guard, process};
 use runtime::{Cause, Moment, Server};
@@ -53,6 +56,7 @@ thread_local! {
     static DEPTH: Cell<usize> = const { Cell::new(0) };
     /// The thread has waited for a request, or read one.
     static SERVES: Cell<bool> = const { Cell::new(false) };
+    static HAS_READ: Cell<bool> = const { Cell::new(false) };
     /// The latest time that it has been shown, and how often the service's clock had been set back then.
     static SEEN: Cell<(u64, u32)> = const { Cell::new((0, 0)) };
 }
@@ -108,6 +112,7 @@ pub fn is_unrevised() -> bool {
 /// The thread has read a part of a request, or with `is_whole` the last.
 pub fn hold((moment, is_whole): (Moment, bool)) {
     SERVES.set(true);
+    HAS_READ.set(true);
     let is_partial = !is_whole && moment.is_revised;
     match HELD.get() {
         // The rest of a request must not start its time and its random bytes over.
@@ -289,8 +294,14 @@ pub fn has_own_clock() -> bool {
 /// a thread waits for the rest of a request is not.
 #[inline]
 pub fn pass(time: Duration) {
-    if shown().is_some_and(|held| !held.is_partial) {
-        change(|held| held.time = held.time.saturating_add(u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)));
+    let time = u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
+    match shown() {
+        Some(held) if !held.is_partial => change(|held| held.time = held.time.saturating_add(time)),
+        // What is left of a timer may be rounded down to a wait of no time, which the thread then repeats.
+        None if SERVES.get() && !HAS_READ.get() && is_sharing() => {
+            see(see(0).saturating_add(time.max(SPIN_STEP)));
+        }
+        _ => {}
     }
 }
 

@@ -208,7 +208,6 @@ int main(int argc, char** argv) {
     const int client = has_client ? accept(watched[0].fd, nullptr, nullptr) : -1;
     if (client >= 0) std::thread(converse, client).detach();
   }
-  close(watched[0].fd);
   if (!registry.empty()) call(dial(registry), "unregister", 0);
   // Other threads may still use what `exit` would destroy.
   _exit(0);
