@@ -24,7 +24,10 @@ impl<S: Store> Replica<S> {
     pub(super) fn conclude(&mut self, run: Run, reply: Option<Message>) {
         let Purpose::Call { id, index, ordinal, awaited } = run.purpose else { return };
         let operation = run.message.operation();
-        let is_checked = !self.history.ledger.policy.unchecked.matches(operation) && awaited != Awaited::Word;
+        // The client of a oneway is not told that it was turned away, so a replay must not leave it out.
+        let is_unheard = awaited == Awaited::Nothing && reply.as_ref().is_some_and(Message::is_rejection);
+        let is_checked =
+            !self.history.ledger.policy.unchecked.matches(operation) && awaited != Awaited::Word && !is_unheard;
         let digest_of = if run.moment.is_revised { Digest::with_tail } else { Digest::of };
         let digest =
             reply.as_ref().filter(|_| is_checked).map(|reply| digest_of(reply, operation, &self.options.types));
@@ -108,6 +111,9 @@ impl<S: Store> Replica<S> {
     /// Checks its own replies against those that the client saw, and forgets them.
     pub(super) fn compare(&mut self, conn: ConnId, seen: &[Seen]) -> Step {
         for seen in seen {
+            if self.ending.is_spoilt() {
+                break;
+            }
             let id = CallId { conn, number: seen.number };
             let Some(kept) = self.executor.replies.kept.remove(&id) else { continue };
             let was_dropped = kept.outcome == Outcome::Dropped && self.skipped(id).is_none();
@@ -129,7 +135,11 @@ impl<S: Store> Replica<S> {
             let can_rebuild = ledger.policy.durability != Durability::Memory || self.roster.seats.len() > 1;
             if self.is_me(self.roster.acting()) && can_rebuild && !ledger.skipped.contains_key(&id) {
                 return self.undo_rejected(id, original);
-            } else if can_rebuild && (ledger.skipped.contains_key(&id) || self.roster.leader().is_none()) {
+            } else if can_rebuild
+                && (ledger.skipped.contains_key(&id)
+                    || self.roster.leader().is_none()
+                    || ledger.inquiries.is_in_doubt(kept.index))
+            {
                 return Err(Exit::Rebuild("it has run a call that its client was told had not run".into()));
             }
         } else if ledger.inquiries.is_in_doubt(kept.index) {

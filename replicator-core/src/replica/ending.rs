@@ -29,6 +29,8 @@ const MAX_SEARCH: u64 = 1 << 17;
 pub struct Ending {
     stage: Stage,
     wary_until: Duration,
+    /// Since when it waits for the log to take its list of rejected calls. No other holder may be there to log it.
+    spoilt: Option<Duration>,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -42,6 +44,10 @@ enum Stage {
 }
 
 impl Ending {
+    pub fn is_spoilt(&self) -> bool {
+        self.spoilt.is_some()
+    }
+
     pub fn has_begun(&self) -> bool {
         !matches!(self.stage, Stage::Running)
     }
@@ -87,6 +93,9 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn mind_ending(&mut self) -> Step {
+        if self.ending.spoilt.is_some_and(|since| self.now.since(since) >= TO_REPLY) {
+            return self.give_up_spoilt();
+        }
         match self.ending.stage {
             Stage::Running => {}
             _ if !self.is_serving() => return self.depart(String::new(), false),
@@ -102,6 +111,11 @@ impl<S: Store> Replica<S> {
             Stage::Lingering(_) => {}
         }
         Ok(())
+    }
+
+    fn give_up_spoilt(&mut self) -> Step {
+        self.history.commit(self.history.tip.index)?;
+        Err(Exit::Rebuild("it has run calls that a server turned away as it shut down".into()))
     }
 
     fn last_deed(&self) -> String {
@@ -155,7 +169,8 @@ impl<S: Store> Replica<S> {
             }
         }
         self.act(Action::Publish(Entry::Rejected(calls).encode()));
-        Err(Exit::Rebuild("it has run calls that a server turned away as it shut down".into()))
+        self.ending.spoilt = Some(self.now.steady);
+        Ok(())
     }
 
     /// Called when one of the entries about a server's exit has been logged.
@@ -181,6 +196,9 @@ impl<S: Store> Replica<S> {
                 let text =
                     format!("{} calls that a server turned away as it shut down are left out of replays", calls.len());
                 self.event(EventKind::Note, text);
+                if self.ending.is_spoilt() {
+                    return self.give_up_spoilt();
+                }
             }
             _ => {}
         }

@@ -193,6 +193,9 @@ impl<S: Store> Replica<S> {
     }
 
     pub(super) fn advance(&mut self) -> Step {
+        if self.ending.is_spoilt() {
+            return Ok(());
+        }
         self.check_verdict()?;
         self.advance_outcalls()?;
         while let Some(place) = self.executor.runs.iter().position(|run| self.may_finish(run)) {
@@ -206,6 +209,7 @@ impl<S: Store> Replica<S> {
             // Bounded, so that a long run of entries that need no ORB cannot starve the engine.
             while self.actions.len() < 64
                 && !self.executor.is_busy()
+                && !self.ending.is_spoilt()
                 && self.executor.runs.len() < self.options.max_links
                 && (self.begin_chore()? || self.step()?)
             {}
@@ -251,7 +255,9 @@ impl<S: Store> Replica<S> {
         match logged {
             Logged::Request(request) => {
                 self.compare(request.id.conn, &request.seen)?;
-                self.dispatch(request, Some(tip.index));
+                if !self.ending.is_spoilt() {
+                    self.dispatch(request, Some(tip.index));
+                }
             }
             Logged::Entry(entry) => match *entry {
                 Entry::Seen { conn, seen } => self.compare(conn, &seen)?,
@@ -348,7 +354,8 @@ impl<S: Store> Replica<S> {
     }
 
     fn say_if_ready(&mut self) {
-        if self.seat.duty != Duty::Joining || self.executor.said_ready || self.is_on_trial() {
+        if self.seat.duty != Duty::Joining || self.executor.said_ready || self.is_on_trial() || self.ending.is_spoilt()
+        {
             return;
         }
         let end = match self.executor.batch {

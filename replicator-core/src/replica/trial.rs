@@ -45,6 +45,8 @@ pub struct Trial {
     samples: VecDeque<(Duration, Index)>,
     last: Option<Last>,
     round: Round,
+    /// It has taken part in a trial of the open inquiry, which another replica may have ended.
+    is_involved: bool,
     /// The accused request, if this replica has left it out before the verdict.
     left_out: Option<Accused>,
     /// When the server last made a call, or tried to, that a farewell may consist of.
@@ -128,7 +130,12 @@ fn kind_of(request: &Message) -> u64 {
 
 impl<S: Store> Replica<S> {
     fn due_trial(&mut self) -> Option<Suspects> {
-        let (number, suspects) = self.history.ledger.inquiries.trial()?;
+        let due = self.history.ledger.inquiries.trial();
+        self.trial.is_involved = due.is_some() && (self.trial.is_involved || self.trial.round.takes_part);
+        let Some((number, suspects)) = due else {
+            self.trial.round.takes_part = false;
+            return None;
+        };
         if self.trial.round.number != number {
             self.trial.round = Round { number, ..Round::default() };
         }
@@ -137,12 +144,9 @@ impl<S: Store> Replica<S> {
 
     /// Whether it must not be called on, since it may be about to exit.
     pub(super) fn is_on_trial(&self) -> bool {
-        let round = &self.trial.round;
-        self.history
-            .ledger
-            .inquiries
-            .trial()
-            .is_some_and(|(number, _)| number == round.number && round.takes_part && !round.is_over)
+        let Trial { round, is_involved, .. } = &self.trial;
+        let is_under_way = |(number, _)| number != round.number || !round.is_over;
+        (*is_involved || round.takes_part) && self.history.ledger.inquiries.trial().is_some_and(is_under_way)
     }
 
     /// Whether the request at `index`, which is the next, must wait for a rest.
@@ -176,7 +180,11 @@ impl<S: Store> Replica<S> {
     pub(super) fn mind_trial(&mut self) {
         let Some(Suspects { upto, rest, .. }) = self.due_trial() else { return };
         let (round, reach) = (&mut self.trial.round, self.history.ledger.inquiries.accused().map(|(_, reach)| reach));
-        if round.is_over || self.executor.finished() < reach.unwrap_or(upto) || self.ending.has_begun() {
+        if round.is_over
+            || self.executor.finished() < reach.unwrap_or(upto)
+            || self.ending.has_begun()
+            || self.ending.is_spoilt()
+        {
             return;
         }
         if let Some(Accused { id, index, operation, reply, life, .. }) = self.trial.left_out.clone() {

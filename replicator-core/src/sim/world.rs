@@ -10,6 +10,7 @@ use super::server::{Op, Server, numbers};
 use crate::ids::{Cause, Identity, Now, Token};
 use crate::replica::{Action, Exit, Flaw, Objects, Options, Replica};
 use crate::report::{Report, Role};
+use crate::wire::{Entry, Logged};
 use giop::Message;
 use knobs::{Durability, Metric, Overrides, Policy, Rule, Setting, StateSource, Style, Threshold};
 use std::cell::RefCell;
@@ -235,7 +236,16 @@ impl World {
         // It stops at any point, so that a crash can come between any two actions.
         while self.random.u8(..40) != 0 {
             match (replica.poll(), &mut *server) {
-                (Some(Action::Publish(packet)), _) => self.network.publish(*link, packet.into_bytes()),
+                (Some(Action::Publish(packet)), _) => {
+                    let bytes = packet.into_bytes();
+                    if self.is_telling
+                        && let Ok(Logged::Entry(entry)) = Logged::decode(bytes.clone())
+                        && let Entry::Finding(_) | Entry::Fatal { .. } | Entry::Rejected(_) = *entry
+                    {
+                        println!("{:8.3}   pid {pid} says {entry:?}", now.steady.as_secs_f64());
+                    }
+                    self.network.publish(*link, bytes)
+                }
                 (Some(Action::Send { to, packet, .. }), _) => self.network.send(*link, to, packet.into_bytes()),
                 (Some(Action::Execute { conn, message, moment, .. }), Some(server)) => {
                     self.has_false_checkpoint |= server.lies && message.operation().starts_with(b"get_");
