@@ -89,23 +89,21 @@ bool read_and_serve(int fd) {
   return !message.empty();
 }
 
-// A pool: this thread reads the header, another does the rest, and this one is back in the reactor some time later.
+// A pool: this thread reads the header, another does the rest, and this one minds a timer until the next event.
 bool hand_over(int fd) {
   std::string message;
   if (!read_up_to(fd, message, kHeader)) return false;
+  const int64_t due = now_us() + 50000;
   std::thread([&] {
     if (read_up_to(fd, message, size_of(message))) dispatch(fd, message, serve);
   }).join();
 
-  int64_t elsewhere;
-  std::thread([&] { usleep(200000), elsewhere = now_us(); }).join();
-  fd_set set;
-  FD_ZERO(&set);
-  FD_SET(listener, &set);
-  FD_SET(fd, &set);
-  timeval no_wait{};
-  select(std::max(listener, fd) + 1, &set, nullptr, nullptr, &no_wait);
-  steps_back += now_us() < elsewhere - 100000;
+  pollfd watched[] = {{listener, POLLIN, 0}, {fd, POLLIN, 0}};
+  while (poll(watched, 2, 0) == 0) {
+    if (now_us() >= due) return std::fputs("the timer has fired\n", stderr), true;
+    // A sleep of this thread's own would move even a clock that is held.
+    std::thread(usleep, 10000).join();
+  }
   return true;
 }
 
@@ -122,10 +120,11 @@ bool react(int awaited) {
   while (!FD_ISSET(fd, &set)) ++fd;
   if (fd == awaited) return true;
   // `ORB::run(timeout)` takes each event's duration off the time that is left.
-  const int64_t before = habit == "countdown" ? now_us() : 0;
+  const bool counts_down = habit == "countdown" || habit == "pool";
+  const int64_t before = counts_down ? now_us() : 0;
   if (fd == listener) clients.insert(check(accept(listener, nullptr, nullptr), "accept"));
   else if (!(habit == "pool" ? hand_over(fd) : read_and_serve(fd))) clients.erase(fd), close(fd);
-  if (habit == "countdown") steps_back += now_us() < before;
+  if (counts_down) steps_back += now_us() < before;
   return false;
 }
 

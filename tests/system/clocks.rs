@@ -51,8 +51,18 @@ fn reading_a_request_does_not_set_a_reactors_clock_back(mode: Mode) {
 }
 with_control!(reading_a_request_does_not_set_a_reactors_clock_back);
 
-fn a_thread_that_has_read_only_the_header_of_a_request_has_a_running_clock_afterwards(mode: Mode) {
+fn reading_only_the_header_of_a_request_does_not_set_a_threads_clock_back(mode: Mode) {
     assert_no_steps_back(mode, "pool");
+}
+with_control!(reading_only_the_header_of_a_request_does_not_set_a_threads_clock_back);
+
+fn a_thread_that_has_read_only_the_header_of_a_request_has_a_running_clock_afterwards(mode: Mode) {
+    let lab = Lab::new();
+    let server = lab.bare("habit_server", &["pool"], "replicas = 1");
+    let process = if mode == Mode::Plain { server.start_plain() } else { server.start_replicas(1).remove(0) };
+    let mut wire = server.wire();
+    wire.get("clock");
+    process.await_output("the timer has fired");
 }
 with_control!(a_thread_that_has_read_only_the_header_of_a_request_has_a_running_clock_afterwards);
 
