@@ -1,7 +1,12 @@
 //! The time and the random bytes that a thread sees while the server starts and while it serves requests.
 //!
 //! A thread *holds* a request's moment from when it reads the request until it has replied and waits for the next. Its
-//! clock then shows the request's time, and moves only by waits that run out, which is the same in every replica.
+//! clock then shows the request's time, and moves only by waits that run out.
+//!
+//! The next request may have been logged before those waits ended. It goes on from the end of the *sleeps* among them,
+//! which take equally long in every replica. A *time-out* does not: what was waited for may have come in time in another
+//! replica. So only the thread that has seen a time-out on its clock goes on from there, to keep that clock from running
+//! backwards.
 //!
 //! Between requests, such a thread cannot be shown the real time: the next request that it reads may be older, by
 //! microseconds or, in a replay, by years. It sees the service's horizon, which no request still to come precedes.
@@ -24,11 +29,22 @@ pub enum Source {
     Rare,
 }
 
+/// Why a wait has taken the time that it did.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// It was for nothing but that time.
+    Sleep,
+    /// It was for something that did not come, or its length is this replica's own for another reason.
+    TimeOut,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Held {
     moment: Moment,
     /// Nanoseconds since the Unix epoch.
     time: u64,
+    /// What `time` would be without any time-out, in this request or an earlier one.
+    common_time: u64,
     reads: u32,
     draws: [u64; 2],
     /// The thread has yet to read the end of the request.
@@ -40,6 +56,13 @@ struct Held {
 }
 
 impl Held {
+    fn advance(&mut self, nanos: u64, wait: Wait) {
+        self.time = self.time.saturating_add(nanos);
+        if wait == Wait::Sleep {
+            self.common_time = self.common_time.saturating_add(nanos);
+        }
+    }
+
     /// The request that the thread has read and not answered.
     fn open_request(&self) -> Option<Cause> {
         self.moment.cause.filter(|cause| *cause != Cause::StartUp && !self.has_replied && !self.is_partial)
@@ -55,11 +78,18 @@ thread_local! {
     static SERVES: Cell<bool> = const { Cell::new(false) };
     /// The latest time that it has been shown, and how often the service's clock had been set back then.
     static SEEN: Cell<(u64, u32)> = const { Cell::new((0, 0)) };
+    /// The same for the times to which time-outs have moved its clock within ordered requests.
+    static SEEN_AFTER_TIME_OUT: Cell<(u64, u32)> = const { Cell::new((0, 0)) };
 }
 
 #[inline]
 fn server() -> Option<&'static Server> {
     process::server().map(|(_, server)| server)
+}
+
+#[inline]
+fn setbacks() -> u32 {
+    server().map_or(0, |server| server.shared().setbacks())
 }
 
 #[inline]
@@ -123,7 +153,9 @@ pub fn hold((moment, is_whole): (Moment, bool)) {
         }
         _ => {}
     }
-    HELD.set(Some(Held { moment, time: moment.time, is_partial, ..Held::default() }));
+    let (seen, setbacks_then) = SEEN_AFTER_TIME_OUT.get();
+    let time = if setbacks_then == setbacks() { moment.time.max(seen) } else { moment.time };
+    HELD.set(Some(Held { moment, time, common_time: moment.time, is_partial, ..Held::default() }));
 }
 
 pub fn begin_start_up() {
@@ -240,7 +272,7 @@ pub fn is_in_request() -> bool {
 /// Returns the latest time that the thread has seen, this one included.
 #[inline]
 fn see(time: u64) -> u64 {
-    let (seen, setbacks) = (SEEN.get(), server().map_or(0, |server| server.shared().setbacks()));
+    let (seen, setbacks) = (SEEN.get(), setbacks());
     let latest = if seen.1 == setbacks { seen.0.max(time) } else { time };
     SEEN.set((latest, setbacks));
     latest
@@ -268,12 +300,15 @@ fn between_requests() -> Option<u64> {
 pub fn time() -> Option<Duration> {
     let Some(mut held) = shown() else { return between_requests().map(Duration::from_nanos) };
     held.reads = held.reads.saturating_add(1);
-    held.time += if held.reads > SPINNING { SPIN_STEP } else { 0 };
+    held.advance(if held.reads > SPINNING { SPIN_STEP } else { 0 }, Wait::Sleep);
     let latest = see(held.time);
     if held.has_replied || held.moment.is_loose {
         held.time = latest;
     } else if let Some(server) = server().filter(|_| held.moment.is_ordered && held.time > held.moment.time) {
-        server.shared().note_time(held.time);
+        server.shared().note_time(held.common_time);
+        if held.time > held.common_time {
+            SEEN_AFTER_TIME_OUT.set((held.time, setbacks()));
+        }
     }
     HELD.set(Some(held));
     Some(Duration::from_nanos(held.time))
@@ -285,12 +320,12 @@ pub fn has_own_clock() -> bool {
     is_shown() || between_requests().is_some()
 }
 
-/// A wait has run its full time. The clock moves by what was asked for, which is the same in every replica. How often
-/// a thread waits for the rest of a request is not.
+/// A wait has run its full time. The clock moves by what was asked for, and not by what it really took. Waits for the
+/// rest of a request do not count, since their number differs between replicas.
 #[inline]
-pub fn pass(time: Duration) {
+pub fn pass(time: Duration, wait: Wait) {
     if shown().is_some_and(|held| !held.is_partial) {
-        change(|held| held.time = held.time.saturating_add(u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)));
+        change(|held| held.advance(u64::try_from(time.as_nanos()).unwrap_or(u64::MAX), wait));
     }
 }
 
@@ -303,10 +338,11 @@ pub fn note_steady(steady: impl FnOnce() -> Option<Duration>) {
 
 /// A wait until a monotonic `deadline` has run its full time. Counted from the reading that the deadline was worked
 /// out from, that time does not depend on how the thread was scheduled.
-pub fn pass_until(deadline: Duration, began: Duration) {
+pub fn pass_until(deadline: Duration, began: Duration, wait: Wait) {
     if let Some(held) = shown() {
         let time = deadline.saturating_sub(held.steady.unwrap_or(began));
-        pass(Duration::from_millis(u64::try_from(time.as_micros().div_ceil(1000)).unwrap_or(u64::MAX)));
+        let wait = if held.steady.is_some() { wait } else { Wait::TimeOut };
+        pass(Duration::from_millis(u64::try_from(time.as_micros().div_ceil(1000)).unwrap_or(u64::MAX)), wait);
         note_steady(|| Some(deadline.max(held.steady.unwrap_or(began))));
     }
 }

@@ -3,6 +3,7 @@
 // The habit decides how requests are read. Each operation shows one way to make calls to the peer.
 
 #include <poll.h>
+#include <semaphore.h>
 #include <sys/select.h>
 
 #include <csignal>
@@ -18,6 +19,8 @@ int listener;
 std::set<int> clients;
 // How often a thread's clock was earlier than a reading that came before.
 int64_t steps_back;
+// What the clock showed at the last `stamp`.
+int64_t stamp;
 
 bool react(int awaited = -1);
 
@@ -68,9 +71,24 @@ int64_t call_twice_at_once(int fd) {
   return sum;
 }
 
+// The wait ends at once if the file "job-done" exists, and otherwise runs out. Returns the time afterwards.
+int64_t await_job() {
+  sem_t done;
+  sem_init(&done, 0, access("job-done", F_OK) == 0);
+  const int64_t end = now_us() + 300000;
+  const timespec deadline{end / 1000000, end % 1000000 * 1000};
+  sem_timedwait(&done, &deadline);
+  return now_us();
+}
+
 void serve(const Request& request) {
   auto is = [&](const char* operation) { return request.operation == operation; };
   if (is("clock")) request.answer(now_us());
+  else if (is("stamp")) request.answer(stamp = now_us());
+  else if (is("last_stamp")) request.answer(stamp);
+  else if (is("await_job")) await_job(), request.answer(0);
+  else if (is("clock_after_time_out")) request.answer(await_job());
+  else if (is("clock_after_sleep")) usleep(300000), request.answer(now_us());
   else if (is("steps_back")) request.answer(steps_back);
   else if (is("call_behind_leader")) request.answer(call_behind_leader(dial(peer)));
   else if (is("call_with_time_out")) request.answer(call_with_time_out(dial(peer)));
@@ -107,6 +125,12 @@ bool hand_over(int fd) {
   return true;
 }
 
+bool read_and_serve_in_new_thread(int fd) {
+  bool is_open;
+  std::thread([&] { is_open = read_and_serve(fd); }).join();
+  return is_open;
+}
+
 // Handles one event. True if it is that `awaited` can be read.
 bool react(int awaited) {
   std::set<int> watched = clients;
@@ -122,8 +146,9 @@ bool react(int awaited) {
   // `ORB::run(timeout)` takes each event's duration off the time that is left.
   const bool counts_down = habit == "countdown" || habit == "pool";
   const int64_t before = counts_down ? now_us() : 0;
+  const auto handle = habit == "pool" ? hand_over : habit == "threads" ? read_and_serve_in_new_thread : read_and_serve;
   if (fd == listener) clients.insert(check(accept(listener, nullptr, nullptr), "accept"));
-  else if (!(habit == "pool" ? hand_over(fd) : read_and_serve(fd))) clients.erase(fd), close(fd);
+  else if (!handle(fd)) clients.erase(fd), close(fd);
   if (counts_down) steps_back += now_us() < before;
   return false;
 }
@@ -131,7 +156,7 @@ bool react(int awaited) {
 }  // namespace
 
 int main(int argc, char** argv) {
-  if (argc < 3) return std::fprintf(stderr, "usage: %s PORT simple|countdown|pool|naps [PEER_PORT]\n", argv[0]), 2;
+  if (argc < 3) return std::fprintf(stderr, "usage: %s PORT simple|countdown|pool|naps|threads [PEER_PORT]\n", argv[0]), 2;
   habit = argv[2];
   peer = argc > 3 ? argv[3] : "";
   std::signal(SIGPIPE, SIG_IGN);

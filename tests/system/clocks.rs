@@ -82,6 +82,38 @@ fn naps_between_the_parts_of_a_request_do_not_make_replicas_differ(mode: Mode) {
 }
 with_control!(naps_between_the_parts_of_a_request_do_not_make_replicas_differ);
 
+/// Sends both requests at once, so that the second is logged while the first still waits.
+fn pipelined(server: &Service, operations: [&str; 2]) -> [i64; 2] {
+    let mut wire = server.wire();
+    let requests = operations.map(|operation| wire.request(operation, None).bytes());
+    wire.write(&requests.concat());
+    operations.map(|_| wire.receive().result().unwrap())
+}
+
+fn the_next_request_begins_no_earlier_than_a_wait_has_ended(habit: &str, operation: &str) {
+    let lab = Lab::new();
+    let server = lab.bare("habit_server", &[habit], "replicas = 2");
+    let trial = server.start(Mode::Replicated);
+    let [end, next] = pipelined(&server, [operation, "stamp"]);
+    assert!(next >= end, "the clock went back by {} us", end - next);
+    trial.replace_all();
+    assert_eq!(server.wire().get("last_stamp"), next);
+}
+for_each!(the_next_request_begins_no_earlier_than_a_wait_has_ended:
+    in_any_thread_after_a_sleep("threads", "clock_after_sleep"),
+    in_the_same_thread_after_a_time_out("simple", "clock_after_time_out"));
+
+#[test]
+fn a_wait_that_runs_out_in_only_some_replicas_does_not_move_the_clock_of_other_threads() {
+    let lab = Lab::new();
+    let server = lab.bare("habit_server", &["threads"], "replicas = 2");
+    let trial = server.start(Mode::Replicated);
+    let [_, stamp] = pipelined(&server, ["await_job", "stamp"]);
+    lab.write("job-done", "");
+    trial.replace_all();
+    assert_eq!(server.wire().get("last_stamp"), stamp);
+}
+
 fn a_future_is_ready_in_time_although_the_replay_comes_after_its_deadline(mode: Mode) {
     let lab = Lab::new();
     let counter = lab.counter("counter", &[], "replicas = 2");

@@ -3,6 +3,7 @@
 use super::clock::{duration, real_now, to_timespec};
 use super::{hooks, report};
 use crate::guard::inside;
+use crate::moment::Wait;
 use crate::{listeners, moment, process, real, stream, swap, table};
 use libc::{
     c_int, c_uint, c_void, clockid_t, epoll_event, fd_set, itimerspec, nfds_t, pollfd, sigset_t, size_t, timespec,
@@ -27,26 +28,26 @@ pub fn before_waiting(is_watched: impl Fn(c_int) -> bool, only_reads: bool, is_s
     is_served && only_reads
 }
 
-/// For the result of a sleep, which is 0 when its time has run out.
+/// For the result of a wait, which is 0 when its time has run out.
 #[inline]
-fn slept(result: c_int, timeout: Option<Duration>) -> c_int {
+fn waited(wait: Wait, result: c_int, timeout: Option<Duration>) -> c_int {
     if let (0, Some(timeout)) = (result, timeout) {
-        moment::pass(timeout);
+        moment::pass(timeout, wait);
     }
     moment::woke();
     result
 }
 
-/// The same for a wait for descriptors.
+/// The same for a wait for descriptors. Programs also sleep by waiting for none.
 #[inline]
-fn watched(is_for_requests: bool, result: c_int, timeout: Option<Duration>) -> c_int {
+fn watched(is_for_requests: bool, has_descriptors: bool, result: c_int, timeout: Option<Duration>) -> c_int {
     if is_for_requests {
         moment::awaited_requests(result != 0);
     }
     if result == 0 && timeout.is_some_and(|timeout| !timeout.is_zero()) {
         moment::timed_out();
     }
-    slept(result, timeout)
+    waited(if has_descriptors { Wait::TimeOut } else { Wait::Sleep }, result, timeout)
 }
 
 fn millis(timeout: c_int) -> Option<Duration> {
@@ -103,12 +104,14 @@ unsafe fn until(deadline: *const timespec, expired: c_int, wait: impl FnOnce(*co
     let result = wait(translated.as_ref().map_or(deadline, |(real, _)| real));
     if result == expired && (result != -1 || real::errno() == libc::ETIMEDOUT) {
         let is_steady = |(deadline, _): &(Duration, Duration)| Some(*deadline) <= real_now(libc::CLOCK_MONOTONIC);
+        // Only a sleep has succeeded when its deadline comes.
+        let kind = if expired == 0 { Wait::Sleep } else { Wait::TimeOut };
         match (translated, duration(asked).zip(began).filter(is_steady)) {
-            (Some((_, time)), _) => moment::pass(time),
-            (_, Some((deadline, began))) => moment::pass_until(deadline, began),
+            (Some((_, time)), _) => moment::pass(time, kind),
+            (_, Some((deadline, began))) => moment::pass_until(deadline, began, kind),
             _ => {}
         }
-        if expired != 0 {
+        if kind == Wait::TimeOut {
             moment::timed_out();
         }
     }
@@ -129,7 +132,7 @@ pub unsafe fn until_if_revised(
 hooks! {
     fn poll(fds: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
         let is_for_requests = before_poll(fds, count);
-        watched(is_for_requests, real::poll(fds, count, timeout), millis(timeout))
+        watched(is_for_requests, count > 0, real::poll(fds, count, timeout), millis(timeout))
     }
 
     fn __poll_chk(fds: *mut pollfd, count: nfds_t, timeout: c_int, room: size_t) -> c_int {
@@ -141,7 +144,7 @@ hooks! {
 
     fn ppoll(fds: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int {
         let is_for_requests = before_poll(fds, count);
-        watched(is_for_requests, real::ppoll(fds, count, timeout, mask), duration(timeout.as_ref()))
+        watched(is_for_requests, count > 0, real::ppoll(fds, count, timeout, mask), duration(timeout.as_ref()))
     }
 
     fn __ppoll_chk(fds: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t, room: size_t) -> c_int {
@@ -156,41 +159,41 @@ hooks! {
         let asked = timeout.as_ref().and_then(|time| {
             Duration::from_secs(time.tv_sec.try_into().ok()?).checked_add(Duration::from_micros(time.tv_usec.try_into().ok()?))
         });
-        watched(is_for_requests, real::select(count, read, write, except, timeout), asked)
+        watched(is_for_requests, count > 0, real::select(count, read, write, except, timeout), asked)
     }
 
     fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int {
         let is_for_requests = before_select(count, read, write);
-        watched(is_for_requests, real::pselect(count, read, write, except, timeout, mask), duration(timeout.as_ref()))
+        watched(is_for_requests, count > 0, real::pselect(count, read, write, except, timeout, mask), duration(timeout.as_ref()))
     }
 
     fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int {
         let is_for_requests = before_epoll(epoll);
-        watched(is_for_requests, real::epoll_wait(epoll, events, most, timeout), millis(timeout))
+        watched(is_for_requests, true, real::epoll_wait(epoll, events, most, timeout), millis(timeout))
     }
 
     fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int {
         let is_for_requests = before_epoll(epoll);
-        watched(is_for_requests, real::epoll_pwait(epoll, events, most, timeout, mask), millis(timeout))
+        watched(is_for_requests, true, real::epoll_pwait(epoll, events, most, timeout, mask), millis(timeout))
     }
 
     fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int {
         let asked = duration(time.as_ref());
-        slept(real::nanosleep(time, left), asked)
+        waited(Wait::Sleep, real::nanosleep(time, left), asked)
     }
 
     fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
         let (asked, sleep) = (duration(time.as_ref()), |time| real::clock_nanosleep(clock, flags, time, left));
-        if flags & libc::TIMER_ABSTIME == 0 { slept(sleep(time), asked) } else { until(time, 0, sleep) }
+        if flags & libc::TIMER_ABSTIME == 0 { waited(Wait::Sleep, sleep(time), asked) } else { until(time, 0, sleep) }
     }
 
     fn usleep(micros: c_uint) -> c_int {
-        slept(real::usleep(micros), Some(Duration::from_micros(micros.into())))
+        waited(Wait::Sleep, real::usleep(micros), Some(Duration::from_micros(micros.into())))
     }
 
     fn sleep(seconds: c_uint) -> c_uint {
         let left = real::sleep(seconds);
-        moment::pass(Duration::from_secs(seconds.saturating_sub(left).into()));
+        moment::pass(Duration::from_secs(seconds.saturating_sub(left).into()), if left == 0 { Wait::Sleep } else { Wait::TimeOut });
         moment::woke();
         left
     }
