@@ -102,9 +102,13 @@ fn watch_effects() -> Result<&'static Effects, Error> {
     Ok(life().effects.get_or_init(|| effects))
 }
 
-/// The program is about to handle this signal. Safe in a signal handler.
-pub fn note_signal(signal: c_int) {
-    if let Some((_, server)) = server().filter(|_| is_owner()) {
+/// The program is about to handle this signal, which came with this `si_code` and `si_pid`. Safe in a signal handler.
+///
+/// One that the process has sent to itself is no request to stop: Tango, for one, wakes its signal thread with SIGINT.
+pub fn note_signal(signal: c_int, code: c_int, sender: pid_t) {
+    // With the other codes, `si_pid` is a child's or no process id at all.
+    let is_own = matches!(code, libc::SI_USER | libc::SI_QUEUE | libc::SI_TKILL) && true_pid(sender) == real_pid();
+    if let Some((_, server)) = server().filter(|_| is_owner() && !is_own) {
         let errno = real::errno();
         server.shared().note_signal(signal);
         real::fail::<()>(errno);

@@ -91,7 +91,9 @@ unsafe extern "C-unwind" fn stand_in(signal: c_int, info: *mut siginfo_t, contex
         if guard::defers(signal) {
             return put_off(signal, info, context.cast());
         }
-        process::note_signal(signal);
+        // A handler that passes the signal on to the one before it may have no information to give.
+        let (code, sender) = info.as_ref().map_or((libc::SI_KERNEL, 0), |info| (info.si_code, info.si_pid()));
+        process::note_signal(signal, code, sender);
         let handler = std::mem::transmute::<sighandler_t, Handler>(Installed::of(signal).handler);
         guard::with_forwarding(false, || handler(signal, info, context));
     }

@@ -14,6 +14,7 @@
 #include <ctime>
 #include <map>
 #include <string>
+#include <thread>
 
 const size_t kHeader = 12;
 enum Kind : char { kRequest, kReply, kCancelRequest, kLocateRequest, kLocateReply };
@@ -141,6 +142,18 @@ inline size_t size_of(const std::string& header) { return kHeader + Reader{heade
 inline std::string read_message(int fd, void (*before)(int) = nullptr) {
   std::string message;
   return read_up_to(fd, message, kHeader, before) && read_up_to(fd, message, size_of(message), before) ? message : "";
+}
+
+// Gives each connection a thread.
+[[noreturn]] inline void serve_for_ever(int listener, void (*serve)(const Request&)) {
+  for (;;) {
+    const int fd = accept(listener, nullptr, nullptr);
+    if (fd < 0) continue;
+    std::thread([=] {
+      for (std::string message; !(message = read_message(fd)).empty();) dispatch(fd, message, serve);
+      close(fd);
+    }).detach();
+  }
 }
 
 inline sockaddr_in on_loopback(int port, uint32_t host = INADDR_LOOPBACK) {

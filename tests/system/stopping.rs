@@ -155,3 +155,17 @@ fn a_server_that_exits_because_its_registration_has_failed_tries_again_at_its_ne
     assert_eq!(server.wire().call("add", 1), 1);
     assert_eq!(registry.operations(), ["register"; 2]);
 }
+
+fn only_a_signal_from_another_process_is_a_request_to_stop(way: &str) {
+    let lab = Lab::new();
+    let server = lab.bare("signal_server", &[way], "replicas = 2");
+    let replicas = server.start_replicas(2);
+    let mut wire = server.wire();
+    assert_eq!([(); 2].map(|()| wire.get("interrupt")), [3, 6]);
+    assert_eq!(server.await_applied(2).ready().len(), 2);
+
+    replicas[1].signal(Signal::SIGINT);
+    server.await_status("the replica to leave", |status| status.ready() == [replicas[0].pid]);
+}
+for_each!(only_a_signal_from_another_process_is_a_request_to_stop: handler("handler"), sigwait("sigwait"),
+    sigwaitinfo("sigwaitinfo"), sigtimedwait("sigtimedwait"), signalfd("signalfd"));
