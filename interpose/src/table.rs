@@ -30,6 +30,8 @@ pub enum Kind {
     Signals,
     /// A temporary file, or a connection within the process.
     Private,
+    /// A connection to one of the service's Unix sockets, on which neither side has said anything yet.
+    Unsorted,
 }
 
 pub enum Role {
@@ -111,7 +113,8 @@ pub fn kind(fd: RawFd) -> Kind {
         5 => Kind::Outside,
         6 => Kind::Accepted,
         7 => Kind::Signals,
-        _ => Kind::Private,
+        8 => Kind::Private,
+        _ => Kind::Unsorted,
     }
 }
 
@@ -190,7 +193,7 @@ pub fn disclaim(entry: &Arc<Entry>) {
     }
 }
 
-fn file_of(fd: RawFd) -> Option<(libc::dev_t, libc::ino_t)> {
+pub fn file_of(fd: RawFd) -> Option<(libc::dev_t, libc::ino_t)> {
     // SAFETY: all zeroes is a valid `stat`, and it is valid to write.
     unsafe {
         let mut status: libc::stat = std::mem::zeroed();

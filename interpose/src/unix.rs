@@ -2,8 +2,9 @@
 
 use crate::address::unix_name;
 use crate::capture::{Outcome, with_socket};
+use crate::table::{self, Kind};
 use crate::{options, process, setup, swap};
-use runtime::{Error, Place};
+use runtime::{Error, Place, handover};
 use socket2::{Domain, Socket, Type};
 use std::mem::ManuallyDrop;
 use std::os::fd::{FromRawFd, RawFd};
@@ -14,7 +15,8 @@ pub struct Names(Mutex<Bound>);
 
 #[derive(Default)]
 struct Bound {
-    /// Each name that the program has asked for, with the private one that the kernel knows.
+    /// Each name that the program has asked for, with one that the kernel knows: the private one, or that of a
+    /// connection which has been handed over.
     private: Vec<(Vec<u8>, Vec<u8>)>,
     /// Those that it has bound before it was known to be a replica.
     early: Vec<(RawFd, Vec<u8>)>,
@@ -65,8 +67,7 @@ pub fn bind(fd: RawFd, name: &[u8]) -> Outcome {
 pub fn adopt_early() -> Result<(), Error> {
     let (Some(place), early) = (place(), std::mem::take(&mut bound().early)) else { return Ok(()) };
     for (fd, name) in early {
-        let is_still_there = is_stream(fd)
-            && with_socket(fd, |it| it.local_addr().ok()).and_then(|it| unix_name(&it)).as_ref() == Some(&name);
+        let is_still_there = is_stream(fd) && local_name(fd).as_ref() == Some(&name);
         if is_still_there {
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
             bind_privately(place, &socket, &name, true)?;
@@ -79,6 +80,45 @@ pub fn adopt_early() -> Result<(), Error> {
     Ok(())
 }
 
+/// The name that the program believes its socket to have, where the kernel knows another.
+pub fn asked_name(fd: RawFd) -> Option<Vec<u8>> {
+    let known = local_name(fd)?;
+    bound().private.iter().find(|(_, it)| *it == known).map(|(asked, _)| asked.clone())
+}
+
+fn local_name(fd: RawFd) -> Option<Vec<u8>> {
+    unix_name(&with_socket(fd, |socket| socket.local_addr().ok())?)
+}
+
+/// Puts the client's own connection behind `fd`, if what has just been accepted there only carries one.
+pub fn take_handover(fd: RawFd) -> std::io::Result<bool> {
+    if !with_socket(fd, |socket| handover::is_carrier_to_replica(&socket)) {
+        return Ok(false);
+    }
+    let asked = asked_name(fd);
+    swap::swap(fd, &with_socket(fd, |carrier| handover::receive(&carrier))?.into())?;
+    let private = &mut bound().private;
+    let names = asked.zip(local_name(fd)).filter(|names| !private.contains(names));
+    private.extend(names);
+    Ok(true)
+}
+
+/// The first bytes have come on a connection of the kind `Unsorted`. If they are GIOP, they are for the whole service,
+/// and the server sees the client hang up.
+pub fn sort(fd: RawFd, first: &[u8]) -> std::io::Result<()> {
+    let file = table::file_of(fd);
+    let is_same = |other: &RawFd| table::kind(*other) == Kind::Unsorted && table::file_of(*other) == file;
+    let fds: Vec<_> = table::known(0..=RawFd::MAX).filter(is_same).collect();
+    if let Some(name) = asked_name(fd).filter(|_| handover::is_giop(first)) {
+        let closed = Socket::pair(Domain::UNIX, Type::STREAM, None)?.0.into();
+        // If that fails, the client sees its connection close.
+        let _ = with_socket(fd, |connection| handover::give_back(&connection, &name));
+        fds.iter().try_for_each(|fd| swap::swap(*fd, &closed).map(|()| table::set_kind(*fd, Kind::Private)))?;
+    }
+    fds.iter().for_each(|fd| table::change_kind(*fd, Kind::Unsorted, Kind::Accepted));
+    Ok(())
+}
+
 /// A connection from the process to itself must not end up in another replica. `None` if `name` is not its own.
 pub fn connect_to_own(fd: RawFd, name: &[u8]) -> Option<std::io::Result<()>> {
     let place = place().filter(|_| is_own(name))?;
@@ -87,11 +127,6 @@ pub fn connect_to_own(fd: RawFd, name: &[u8]) -> Option<std::io::Result<()>> {
 
 pub fn is_own(name: &[u8]) -> bool {
     bound().private.iter().any(|(asked, _)| asked == name)
-}
-
-/// The name that the program has asked for, given the one that the kernel knows.
-pub fn asked_name(private: &[u8]) -> Option<Vec<u8>> {
-    bound().private.iter().find(|(_, known)| known == private).map(|(asked, _)| asked.clone())
 }
 
 /// Whether removing the file would cut the clients of the whole service off.

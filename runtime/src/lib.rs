@@ -29,6 +29,7 @@ pub use place::{Place, Supervision, find_config};
 pub use replicator_core::replica::{Connecting, Moment};
 pub use replicator_core::wire::Target;
 pub use replicator_core::{Cause, Effect, EffectKind, Identity};
+pub use unix::handover;
 
 /// A replica's exit status when a fresh process will do.
 pub const EXIT_REBUILD: i32 = 75;

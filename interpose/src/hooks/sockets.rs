@@ -70,8 +70,7 @@ unsafe fn write_address(address: &Address, to: *mut sockaddr, length: *mut sockl
 /// The name that the program believes a Unix socket to have, where the kernel knows a private one.
 fn asked_name(fd: c_int) -> Option<Address> {
     process::effects()?;
-    let name = || unix::asked_name(&unix_name(&capture::with_socket(fd, |socket| socket.local_addr().ok())?)?);
-    inside(|| unix::is_stream(fd).then(name).flatten()).flatten().map(Address::Unix)
+    inside(|| unix::is_stream(fd).then(|| unix::asked_name(fd)).flatten()).flatten().map(Address::Unix)
 }
 
 fn entry(fd: c_int) -> Option<Arc<Entry>> {
@@ -88,6 +87,31 @@ fn attempt(capture: impl FnOnce() -> Outcome, plain: impl FnOnce() -> c_int) -> 
     }
 }
 
+/// At a listener that is not captured, which may yet be the private one for a Unix socket of the service's.
+unsafe fn accepting_plainly(address: *mut sockaddr, length: *mut socklen_t, plain: impl FnOnce() -> c_int) -> c_int {
+    // SAFETY: the caller's length is valid if there is an address.
+    let room = (!address.is_null() && !length.is_null()).then(|| unsafe { *length });
+    let fd = fresh(plain());
+    match (fd >= 0 && setup::get().is_some()).then(|| inside(|| unix::take_handover(fd).ok())).flatten() {
+        None | Some(Some(false)) => mark(fd, Kind::Accepted),
+        Some(Some(true)) => {
+            if let Some(room) = room {
+                // SAFETY: the caller's address has `room` bytes.
+                unsafe {
+                    *length = room;
+                    real::getpeername(fd, address, length);
+                }
+            }
+            mark(fd, Kind::Unsorted)
+        }
+        Some(None) => {
+            // SAFETY: the program has not been told of it.
+            unsafe { real::close(fd) };
+            real::fail(libc::ECONNABORTED)
+        }
+    }
+}
+
 /// `plain` makes the real call.
 unsafe fn accepting(
     fd: c_int,
@@ -98,7 +122,8 @@ unsafe fn accepting(
 ) -> c_int {
     super::waits::before_waiting(|watched| watched == fd, true, table::is_served(fd));
     let Some(listener) = entry(fd).filter(|entry| matches!(entry.role, Role::Listener { .. })) else {
-        return mark(fresh(plain()), Kind::Accepted);
+        // SAFETY: the caller's promise.
+        return unsafe { accepting_plainly(address, length, plain) };
     };
     if listener.is_inherited() {
         inside(|| log::error!("a child of a running replica cannot accept its connections; run one process each"));

@@ -4,7 +4,7 @@ use super::sockets::copy_address;
 use super::{chance, hooks, signals};
 use crate::moment::Source;
 use crate::table::{self, Kind};
-use crate::{effects, moment, real, stream};
+use crate::{effects, guard, moment, real, stream, unix};
 use libc::{FILE, c_char, c_int, c_uint, c_void, iovec, mmsghdr, msghdr, off_t, size_t, sockaddr, socklen_t, ssize_t};
 use std::io::IoSlice;
 use std::ptr::{null, null_mut, slice_from_raw_parts_mut};
@@ -23,9 +23,14 @@ unsafe fn list<'a>(parts: *const iovec, count: usize) -> &'a [iovec] {
 #[cold]
 unsafe fn note_write(fd: c_int, kind: Kind, parts: &[iovec]) {
     match parts.iter().find(|part| part.iov_len > 0 && !part.iov_base.is_null()) {
-        Some(first) if kind == Kind::Accepted => {
+        Some(first) if matches!(kind, Kind::Accepted | Kind::Unsorted) => {
             // SAFETY: the caller's parts are valid.
-            effects::answered(fd, unsafe { from_raw_parts(first.iov_base.cast(), first.iov_len.min(4)) })
+            let first = unsafe { from_raw_parts(first.iov_base.cast(), first.iov_len.min(4)) };
+            // An ORB speaks first only to close a connection that is idle.
+            if kind == Kind::Accepted || first != b"GIOP" {
+                table::change_kind(fd, Kind::Unsorted, Kind::Accepted);
+                effects::answered(fd, first)
+            }
         }
         _ if kind == Kind::Outside => effects::wrote(fd, None),
         _ => {}
@@ -80,6 +85,28 @@ unsafe fn receive_parts(
     }
 }
 
+/// A read on a connection of the kind `Unsorted` waits for the first bytes as the real call would, and looks at them.
+#[cold]
+fn receive_first(fd: c_int, flags: c_int, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    if flags & (libc::MSG_OOB | libc::MSG_ERRQUEUE) != 0 {
+        return plain();
+    }
+    let (mut first, flags) = ([0u8; 4], libc::MSG_PEEK | flags & libc::MSG_DONTWAIT);
+    // SAFETY: the buffer is as long as stated.
+    let count = unsafe { real::recv(fd, first.as_mut_ptr().cast(), first.len(), flags) };
+    let Ok(count) = usize::try_from(count) else { return count };
+    match guard::inside(|| unix::sort(fd, &first[..count]).is_ok()) {
+        Some(false) => real::fail(libc::ECONNRESET),
+        _ => plain(),
+    }
+}
+
+/// For a descriptor that is not captured.
+#[inline]
+fn receive_plainly(fd: c_int, flags: c_int, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    if table::kind(fd) == Kind::Unsorted { receive_first(fd, flags, plain) } else { plain() }
+}
+
 fn part(buffer: *const c_void, size: size_t) -> iovec {
     iovec { iov_base: buffer.cast_mut(), iov_len: size }
 }
@@ -91,7 +118,7 @@ fn is_socket(fd: c_int) -> bool {
 
 #[inline]
 fn is_watched(fd: c_int) -> bool {
-    matches!(table::kind(fd), Kind::Socket | Kind::Outside | Kind::Accepted)
+    matches!(table::kind(fd), Kind::Socket | Kind::Outside | Kind::Accepted | Kind::Unsorted)
 }
 
 /// For a call that may name where its bytes go.
@@ -112,6 +139,7 @@ unsafe fn read_known(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
         match table::kind(fd) {
             Kind::Socket => receive_parts(fd, &part(buffer, size), 1, 0, || real::read(fd, buffer, size)),
             Kind::Random if size <= MAX_BYTES && chance::fill_from(Source::Common, buffer, size) => size as ssize_t,
+            Kind::Unsorted if size > 0 => receive_first(fd, 0, || real::read(fd, buffer, size)),
             Kind::Signals => {
                 let count = real::read(fd, buffer, size);
                 if count > 0 {
@@ -140,7 +168,7 @@ unsafe fn check_size(size: size_t, room: size_t) {
 hooks! {
     fn read(fd: c_int, buffer: *mut c_void, size: size_t) -> ssize_t {
         match table::kind(fd) {
-            Kind::Socket | Kind::Random | Kind::Signals => read_known(fd, buffer, size),
+            Kind::Socket | Kind::Random | Kind::Signals | Kind::Unsorted => read_known(fd, buffer, size),
             _ => real::read(fd, buffer, size),
         }
     }
@@ -154,6 +182,7 @@ hooks! {
         let plain = || real::readv(fd, parts, count);
         match table::kind(fd) {
             Kind::Socket => receive_parts(fd, parts, count as usize, 0, plain),
+            Kind::Unsorted => receive_first(fd, 0, plain),
             Kind::Random if moment::is_shown() => {
                 let parts = list(parts, count as usize);
                 let is_filled = parts.iter().all(|part| chance::fill_from(Source::Rare, part.iov_base, part.iov_len));
@@ -165,7 +194,7 @@ hooks! {
 
     fn recv(fd: c_int, buffer: *mut c_void, size: size_t, flags: c_int) -> ssize_t {
         let plain = || real::recv(fd, buffer, size, flags);
-        if is_socket(fd) { receive_parts(fd, &part(buffer, size), 1, flags, plain) } else { plain() }
+        if is_socket(fd) { receive_parts(fd, &part(buffer, size), 1, flags, plain) } else { receive_plainly(fd, flags, plain) }
     }
 
     fn __recv_chk(fd: c_int, buffer: *mut c_void, size: size_t, room: size_t, flags: c_int) -> ssize_t {
@@ -176,7 +205,7 @@ hooks! {
     /// TCP names no sender.
     fn recvfrom(fd: c_int, buffer: *mut c_void, size: size_t, flags: c_int, from: *mut sockaddr, length: *mut socklen_t) -> ssize_t {
         if !is_socket(fd) {
-            return real::recvfrom(fd, buffer, size, flags, from, length);
+            return receive_plainly(fd, flags, || real::recvfrom(fd, buffer, size, flags, from, length));
         }
         let plain = || real::recvfrom(fd, buffer, size, flags, null_mut(), null_mut());
         let count = receive_parts(fd, &part(buffer, size), 1, flags, plain);
@@ -194,7 +223,7 @@ hooks! {
     fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> ssize_t {
         let plain = || real::recvmsg(fd, message, flags);
         if !is_socket(fd) || message.is_null() {
-            return plain();
+            return receive_plainly(fd, flags, plain);
         }
         let count = receive_parts(fd, (*message).msg_iov, (*message).msg_iovlen, flags, plain);
         // Its first bytes may have shown it to be the program's own, which can carry descriptors.

@@ -1,22 +1,24 @@
 //! Listening at the paths of a service's Unix sockets, and telling GIOP from whatever else connects there.
 
-use super::{Name, with_address};
+use super::{Name, handover, with_address};
 use crate::lock::{Lock, Locks};
 use crate::{Error, Place, clock};
 use group::descriptor::Kept;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket, Type};
 use std::fs;
-use std::io::{self, Read, Write};
+use std::io;
 use std::net::Shutdown;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 const LOOK_AGAIN_MS: u8 = 100;
-/// In some protocols the server speaks first, so a client that says nothing is put through to it after this time.
+/// In some protocols the server speaks first, so a client that says nothing is handed to it after this time. The
+/// replica gives it back if it goes on to speak GIOP.
 const SILENCE_MS: u8 = 100;
 /// A name that no replica has had for this long is given up.
 const UNUSED: Duration = Duration::from_secs(600);
@@ -82,11 +84,13 @@ impl Listener {
     /// Takes the place of the file that a replica has left, with its owner and mode.
     fn open(name: &Name) -> io::Result<Self> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        // The server may want credentials with the bytes that a client sends before it is handed over.
+        socket.set_passcred(true)?;
         match name.path().and_then(|path| Some((path, fs::symlink_metadata(path).ok()?))) {
             Some((_, old)) if !old.file_type().is_socket() || name.is_listened_on() => {
                 return Err(io::ErrorKind::AddrInUse.into());
             }
-            Some((path, _)) => take_over(&socket, path)?,
+            Some((path, _)) => take_over(&socket, name, path)?,
             None => name.with_address(|address| socket.bind(address)).and_then(|()| socket.listen(BACKLOG))?,
         }
         let (socket, inode) = (Arc::new(Kept::new(socket)), inode(name));
@@ -101,8 +105,9 @@ impl Listener {
 }
 
 /// The path never goes missing, since a replica may be about to set its mode.
-fn take_over(socket: &Socket, path: &Path) -> io::Result<()> {
-    let draft = path.with_file_name(format!(".mead-{}", std::process::id()));
+fn take_over(socket: &Socket, name: &Name, path: &Path) -> io::Result<()> {
+    // Connections keep this as their address, by which a replica tells which of its sockets they are for.
+    let draft = path.with_file_name(format!(".mead-{}-{}", name.file_name(), std::process::id()));
     let _ = fs::remove_file(&draft);
     with_address(&draft, |address| socket.bind(address))?;
     socket.listen(BACKLOG)?;
@@ -154,51 +159,23 @@ fn serve(place: &Place, open: &Mutex<Option<Vec<Listener>>>, admit: &Admit) -> O
     Some(())
 }
 
-fn is_readable<const N: usize>(sockets: [&Socket; N], timeout: impl Into<PollTimeout>) -> [bool; N] {
-    let mut watched = sockets.map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN));
-    let _ = poll(&mut watched, timeout);
-    watched.map(|it| it.any() == Some(true))
-}
-
 fn sort(client: &Socket, private: &[PathBuf], admit: &Admit) -> io::Result<()> {
-    let connect = || {
-        let server = Kept::new(Socket::new(Domain::UNIX, Type::STREAM, None)?);
-        let is_connected = private.iter().any(|path| with_address(path, |address| server.connect(address)).is_ok());
-        if is_connected { Ok(server) } else { Err(io::Error::from(io::ErrorKind::ConnectionRefused)) }
-    };
-    let mut server = None;
-    if is_readable([client], SILENCE_MS) == [false] {
-        server = connect().ok();
-        if let Some(server) = &server
-            && is_readable([client, server], PollTimeout::NONE) == [false, true]
-            && server.peek(&mut [std::mem::MaybeUninit::uninit()]).is_ok_and(|count| count > 0)
-        {
-            return relay(client, server);
-        }
+    if handover::is_carrier(client) {
+        admit(handover::receive(client)?);
+        return Ok(());
     }
+    let _ = poll(&mut [PollFd::new(client.as_fd(), PollFlags::POLLIN)], SILENCE_MS);
     let mut first = [0; 4];
-    let count = nix::sys::socket::recv(
-        std::os::fd::AsRawFd::as_raw_fd(client),
-        &mut first,
-        nix::sys::socket::MsgFlags::MSG_PEEK,
-    )?;
-    match count {
-        0 => {}
-        _ if b"GIOP".starts_with(&first[..count]) => admit(client.try_clone()?),
-        _ => relay(client, &*server.map_or_else(connect, Ok)?)?,
+    match recv(client.as_raw_fd(), &mut first, MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT) {
+        // MEAD itself connects and hangs up to see whether anyone listens. A client that has only finished writing may
+        // still wait for the server to speak.
+        Ok(0) if has_hung_up(client) => {}
+        Ok(count) if handover::is_giop(&first[..count]) => admit(client.try_clone()?),
+        _ => handover::to_replica(client, private)?,
     }
     Ok(())
 }
 
-fn relay(client: &Socket, server: &Socket) -> io::Result<()> {
-    let pass = |mut from: &Socket, mut to: &Socket| {
-        let mut buffer = vec![0; 16 << 10];
-        while let Ok(count @ 1..) = from.read(&mut buffer)
-            && to.write_all(&buffer[..count]).is_ok()
-        {}
-        to.shutdown(Shutdown::Write)
-    };
-    let (from, to) = (Kept::new(server.try_clone()?), Kept::new(client.try_clone()?));
-    group::thread::spawn("relay", 128 << 10, move || pass(&from, &to))?;
-    pass(client, server)
+fn has_hung_up(client: &Socket) -> bool {
+    poll(&mut [PollFd::new(client.as_fd(), PollFlags::empty())], 0u8) == Ok(1)
 }

@@ -2,8 +2,9 @@
 //!
 //! The path must outlive any one replica, and nobody knows beforehand whether it is for GIOP. So each replica listens
 //! on a private socket in `run_dir`, and notes there which path it stands for. Whoever holds the service's port also
-//! listens at that path, and passes on to a private socket only the connections that are not GIOP.
+//! listens at that path, and hands over to a private socket only the connections that are not GIOP.
 
+pub mod handover;
 mod listeners;
 
 pub(crate) use listeners::Listeners;
@@ -18,6 +19,9 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+
+/// The ending of the folder in `run_dir` that has the private sockets and the notes.
+const FOLDER: &str = "sockets";
 
 /// A path, or an abstract name, which begins with NUL.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +56,16 @@ impl Name {
     }
 }
 
+/// Whether the path has the form of `Place::private_socket`. Its folder may be spelled as `with_address` does.
+fn is_private(path: &Path) -> bool {
+    let is_number = |part: Option<&OsStr>, radix| {
+        part.and_then(OsStr::to_str).is_some_and(|digits| u64::from_str_radix(digits, radix).is_ok())
+    };
+    let is_in_folder =
+        path.starts_with("/proc/self/fd") || path.parent().and_then(Path::extension) == Some(FOLDER.as_ref());
+    is_in_folder && is_number(path.file_stem(), 16) && is_number(path.extension(), 10)
+}
+
 /// An address has room for 107 bytes, so this goes through a descriptor of the folder.
 fn with_address<T>(path: &Path, call: impl FnOnce(&SockAddr) -> io::Result<T>) -> io::Result<T> {
     let (folder, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::InvalidInput)?;
@@ -64,7 +78,7 @@ fn with_address<T>(path: &Path, call: impl FnOnce(&SockAddr) -> io::Result<T>) -
 
 impl Place {
     fn sockets_folder(&self) -> PathBuf {
-        self.run_file("sockets")
+        self.run_file(FOLDER)
     }
 
     fn private_socket(&self, name: &Name, pid: u32) -> PathBuf {
