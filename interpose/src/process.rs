@@ -229,6 +229,7 @@ extern "C" fn in_child() {
     if server().is_some_and(|(_, server)| !server.shared().has_started()) {
         IS_HEIR.store(true, Relaxed);
     }
+    effects::after_fork();
     LIFE.store(std::ptr::null_mut(), Release);
     moment::after_fork();
     // Held open here, they would keep the parent's locks and connections alive after its death.

@@ -185,3 +185,23 @@ fn replies_that_are_listed_as_unchecked_may_differ() {
     server.start(Mode::Replicated);
     assert_stays_met(&server, "real_process_id", &["real_process_id"]);
 }
+
+fn a_program_that_a_request_runs_is_an_effect(way: &str) {
+    let lab = Lab::new();
+    let server = lab.bare("spawning_server", &[], "replicas = 1\nmonitor_interval = '50ms'");
+    server.start(Mode::Replicated);
+    assert_eq!(server.wire().get(way), 0);
+    let status = await_broken(&server);
+    assert_contains(reason(&status), "expr; list it under 'repeatable'");
+    assert_eq!(status.rest["effects"].as_array().unwrap().len(), 1, "{}", status.rest["effects"]);
+}
+for_each!(a_program_that_a_request_runs_is_an_effect: system("system"), posix_spawn("posix_spawn"),
+    posix_spawnp("posix_spawnp"), vfork("vfork"), execv("execv"), execvp("execvp"), execve("execve"),
+    execvpe("execvpe"), fexecve("fexecve"));
+
+#[cfg(target_arch = "x86_64")]
+mod with_a_variadic_call {
+    use super::*;
+    for_each!(a_program_that_a_request_runs_is_an_effect: execl("execl"), execlp("execlp"), execle("execle"),
+        shell("shell"));
+}

@@ -3,12 +3,15 @@
 //! A descriptor that leads outside is marked when it is opened, and judged when it is first written to. That may be in
 //! a signal handler, so a hook only puts a line into a socket pair, and a thread of MEAD's passes it on.
 
+mod mailbox;
 mod reporter;
 mod survey;
 
 use crate::table::{self, Kind};
 use crate::{guard, moment, process, real};
 use group::descriptor::Kept;
+use mailbox::Mailbox;
+use once_cell::race::OnceRef;
 use runtime::{EffectKind, Server};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use std::io::Write;
@@ -22,9 +25,13 @@ const DNS: u16 = 53;
 const HARMLESS: [&[u8]; 8] =
     [b"/dev/null", b"/dev/zero", b"/dev/random", b"/dev/urandom", b"/dev/tty\0", b"/dev/ptmx", b"/proc/", b"/memfd:"];
 
+/// The mailbox of the running replica that this process was forked from.
+static INHERITED: OnceRef<'static, Mailbox> = OnceRef::new();
+
 pub struct Effects {
     hooks: Kept<Socket>,
     thread: Kept<Socket>,
+    mailbox: &'static Mailbox,
     /// `{replica_dir}` with a slash at its end, if the replica was told of one.
     own_folder: Option<Vec<u8>>,
 }
@@ -34,7 +41,7 @@ impl Effects {
         let (hooks, thread) = Socket::pair(Domain::UNIX, Type::DGRAM, None)?;
         let folder = std::env::var_os("MEAD_REPLICA_DIR").and_then(|folder| std::fs::canonicalize(folder).ok());
         let own_folder = folder.map(|folder| folder.join("").into_os_string().into_vec());
-        Ok(Self { hooks: Kept::new(hooks), thread: Kept::new(thread), own_folder })
+        Ok(Self { hooks: Kept::new(hooks), thread: Kept::new(thread), mailbox: Mailbox::new()?, own_folder })
     }
 
     pub fn pass_to(&'static self, server: &'static Server) -> std::io::Result<()> {
@@ -204,9 +211,21 @@ pub fn renamed(path: &[u8]) {
     }
 }
 
-/// The program runs this command. At start-up, that is mostly to learn about its host.
-pub fn ran(command: &[u8]) {
-    if let Some(program) = command.split(u8::is_ascii_whitespace).find(|word| !word.is_empty() && has_started()) {
-        with_effects(|effects| effects.tell(EffectKind::Program, |room| room.write_all(program).is_ok()));
+/// Called in a new child, while it still knows of its parent's replica.
+pub fn after_fork() {
+    if let Some(effects) = process::effects().filter(|_| has_started()) {
+        // This fails only if a replica's child has become a replica itself, whose children then report to the first.
+        let _ = INHERITED.set(effects.mailbox);
+    }
+}
+
+/// The process runs this program. At start-up, that is mostly to learn about its host. Safe after `fork` and `vfork`.
+pub fn ran(program: &[u8]) {
+    match process::effects().filter(|_| has_started()) {
+        Some(_) if process::is_owner() => {
+            with_effects(|effects| effects.tell(EffectKind::Program, |room| room.write_all(program).is_ok()))
+        }
+        Some(effects) => effects.mailbox.put(program),
+        None => INHERITED.get().into_iter().for_each(|mailbox| mailbox.put(program)),
     }
 }

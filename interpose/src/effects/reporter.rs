@@ -15,13 +15,15 @@ const REMEMBERED_FOR: Duration = Duration::from_secs(10);
 pub fn run(effects: &Effects, server: &Server) {
     let (mut survey, mut known, mut line) = (Survey::default(), BTreeSet::new(), [0; LINE]);
     let (mut surveyed, mut forgotten) = (Instant::now(), Instant::now());
-    // Without it, the survey is only made when something else is reported.
+    // Without it, the survey is only made and the mailbox only emptied when something else is reported.
     let _ = effects.thread.set_read_timeout(Some(SURVEY_EVERY));
     while !server.shared().has_left() {
-        if let Ok(length @ 2..) = (&*effects.thread).read(&mut line)
-            && known.insert(line[..length].to_vec())
-        {
-            report(effects, server, KINDS[usize::from(line[0])], String::from_utf8_lossy(&line[1..length]).into());
+        let length = (&*effects.thread).read(&mut line).unwrap_or(0);
+        let own = (length >= 2).then(|| (KINDS[usize::from(line[0])], line[1..length].to_vec()));
+        for (kind, name) in own.into_iter().chain(effects.mailbox.take_all().map(|name| (EffectKind::Program, name))) {
+            if known.insert((kind, name.clone())) {
+                report(effects, server, kind, String::from_utf8_lossy(&name).into());
+            }
         }
         if surveyed.elapsed() >= SURVEY_EVERY {
             surveyed = Instant::now();

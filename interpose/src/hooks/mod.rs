@@ -10,6 +10,7 @@ mod files;
 mod identity;
 mod outside;
 mod paths;
+mod programs;
 mod raw;
 mod signals;
 mod sockets;
@@ -38,6 +39,7 @@ pub fn resolve_all() {
     identity::rights::resolve_all();
     outside::next::resolve_all();
     paths::next::resolve_all();
+    programs::resolve_all();
     raw::resolve();
     signals::waits::resolve_all();
     temporary::next::resolve_all();

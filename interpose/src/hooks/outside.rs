@@ -1,10 +1,9 @@
-//! The other ways in which a replica acts on the world: writing at an offset, shared mappings, and other programs.
+//! The other ways in which a replica acts on the world: writing at an offset, and shared mappings.
 
 use super::hooks;
 use crate::effects;
 use crate::table::{self, Kind};
-use libc::{FILE, c_char, c_int, c_void, iovec, off_t, size_t, ssize_t};
-use std::ffi::CStr;
+use libc::{c_int, c_void, iovec, off_t, size_t, ssize_t};
 
 pub mod next {
     use super::*;
@@ -17,8 +16,6 @@ pub mod next {
             = SYS_mmap(at, size, access, flags, fd, from);
         fn mmap64(at: *mut c_void, size: size_t, access: c_int, flags: c_int, fd: c_int, from: off_t) -> *mut c_void
             = SYS_mmap(at, size, access, flags, fd, from);
-        fn system(command: *const c_char) -> c_int;
-        fn popen(command: *const c_char, mode: *const c_char) -> *mut FILE;
     }
 }
 
@@ -33,13 +30,6 @@ pub fn before_write(fd: c_int) {
 fn before_map(access: c_int, flags: c_int, fd: c_int) {
     if access & libc::PROT_WRITE != 0 && flags & libc::MAP_SHARED != 0 && table::kind(fd) == Kind::Outside {
         effects::mapped(fd);
-    }
-}
-
-unsafe fn before_run(command: *const c_char) {
-    if !command.is_null() {
-        // SAFETY: the caller passes a C string.
-        effects::ran(unsafe { CStr::from_ptr(command) }.to_bytes());
     }
 }
 
@@ -72,15 +62,5 @@ hooks! {
     fn mmap64(at: *mut c_void, size: size_t, access: c_int, flags: c_int, fd: c_int, from: off_t) -> *mut c_void {
         before_map(access, flags, fd);
         next::mmap64(at, size, access, flags, fd, from)
-    }
-
-    fn system(command: *const c_char) -> c_int {
-        before_run(command);
-        next::system(command)
-    }
-
-    fn popen(command: *const c_char, mode: *const c_char) -> *mut FILE {
-        before_run(command);
-        next::popen(command, mode)
     }
 }
