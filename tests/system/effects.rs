@@ -205,3 +205,28 @@ mod with_a_variadic_call {
     for_each!(a_program_that_a_request_runs_is_an_effect: execl("execl"), execlp("execlp"), execle("execle"),
         shell("shell"));
 }
+
+fn paths_server(lab: &Lab) -> Service<'_> {
+    std::fs::create_dir(lab.path("shelf")).unwrap();
+    let server = lab.bare("paths_server", &["{replica_dir}"], "replicas = 1\nmonitor_interval = '50ms'");
+    server.start(Mode::Replicated);
+    server
+}
+
+fn a_file_that_is_renamed_is_named_by_its_canonical_path(operation: &str) {
+    let lab = Lab::new();
+    let server = paths_server(&lab);
+    assert_eq!(server.wire().get(operation), 0);
+    let path = lab.path("shelf").canonicalize().unwrap().join("report");
+    assert_contains(reason(&await_broken(&server)), &format!("writes to {};", text(path)));
+}
+for_each!(a_file_that_is_renamed_is_named_by_its_canonical_path: by_a_detour("rename"), from_a_folder("renameat"),
+    if_it_is_a_link("rename_link"));
+
+#[test]
+fn removing_renaming_and_looking_up_files_allocates_nothing() {
+    let lab = Lab::new();
+    let server = paths_server(&lab);
+    assert_eq!(server.wire().get("count_allocations"), 0);
+    assert!(lab.path("own.socket").exists(), "the socket is the service's");
+}

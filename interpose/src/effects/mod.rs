@@ -14,8 +14,9 @@ use mailbox::Mailbox;
 use once_cell::race::OnceRef;
 use runtime::{EffectKind, Server};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use std::ffi::CStr;
 use std::io::Write;
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 const LINE: usize = 1024;
@@ -74,6 +75,10 @@ impl Effects {
         if is_standard.into_iter().any(|it| (it.st_dev, it.st_ino) == (status.st_dev, status.st_ino)) {
             return;
         }
+        self.tell_path(fd);
+    }
+
+    fn tell_path(&self, fd: RawFd) {
         self.tell(EffectKind::Write, |room| {
             let (mut link, mut path) = ([0u8; 32], [0u8; LINE - 1]);
             let _ = write!(&mut link[..], "/proc/self/fd/{fd}");
@@ -200,13 +205,18 @@ pub fn answered(fd: RawFd, bytes: &[u8]) {
     });
 }
 
-/// The program has given a file this name.
-pub fn renamed(path: &[u8]) {
+/// The program has given a file this name, which counts from `folder`. Safe in a signal handler.
+pub fn renamed(folder: RawFd, path: &CStr) {
     if has_started() {
         with_effects(|effects| {
-            let Ok(path) = std::fs::canonicalize(std::ffi::OsStr::from_bytes(path)) else { return };
-            let path = path.as_os_str().as_bytes();
-            effects.tell(EffectKind::Write, |room| !effects.is_harmless(path) && room.write_all(path).is_ok());
+            // The kernel knows the canonical path. If the file is a link, it is the link that has been renamed.
+            let flags = libc::O_PATH | libc::O_NOFOLLOW | libc::O_CLOEXEC;
+            // SAFETY: the path is a C string, and nobody else owns a descriptor that has just been opened.
+            let file = unsafe {
+                let fd = real::openat(folder, path.as_ptr(), flags, 0);
+                (fd >= 0).then(|| OwnedFd::from_raw_fd(fd))
+            };
+            file.inspect(|file| effects.tell_path(file.as_raw_fd()));
         });
     }
 }

@@ -1,24 +1,47 @@
 //! Calls that take a path: `/proc` under the shared process id, and the files that a replica removes or renames.
+//!
+//! A signal handler may make most of these calls, so their hooks do not allocate.
 
 use super::hooks;
 use crate::guard::{inside, is_inside};
 use crate::{effects, process, real, setup, unix};
 use libc::{DIR, c_char, c_int, c_uint, c_void, size_t, ssize_t};
-use std::ffi::{CStr, CString};
+use std::ffi::CStr;
+use std::io::Write;
 
-/// `/proc/PID/...` with the real id in place of the shared one.
-fn translated(path: &CStr) -> Option<CString> {
+/// For `/proc/PID/...` with the shared id: the real one, and what follows it.
+fn under_shared_pid(path: &CStr) -> Option<(libc::pid_t, &[u8])> {
     let rest = path.to_bytes().strip_prefix(b"/proc/")?;
     let (number, rest) = rest.split_at(rest.iter().position(|byte| *byte == b'/').unwrap_or(rest.len()));
     let pid = str::from_utf8(number).ok()?.parse().ok()?;
-    let real = Some(process::true_pid(pid)).filter(|real| *real != pid)?;
-    CString::new([format!("/proc/{real}").as_bytes(), rest].concat()).ok()
+    Some((process::true_pid(pid), rest)).filter(|(real, _)| *real != pid)
+}
+
+/// Not inlined, so that other paths do not need the stack that this takes.
+#[inline(never)]
+fn with_proc_path<T>(pid: libc::pid_t, rest: &[u8], call: impl FnOnce(*const c_char) -> T) -> T {
+    // One that does not fit is cut to a length that the kernel refuses as well.
+    let mut path = [0; libc::PATH_MAX as usize + 1];
+    let mut room = &mut path[..libc::PATH_MAX as usize];
+    let _ = write!(room, "/proc/{pid}").and_then(|()| room.write(rest));
+    call(path.as_ptr().cast())
 }
 
 pub unsafe fn with_true_path<T>(path: *const c_char, call: impl FnOnce(*const c_char) -> T) -> T {
     // SAFETY: the caller passes a C string.
     let name = (process::has_shared_pid() && !path.is_null()).then(|| unsafe { CStr::from_ptr(path) });
-    call(name.and_then(translated).as_deref().map_or(path, CStr::as_ptr))
+    match name.and_then(under_shared_pid) {
+        Some((pid, rest)) => with_proc_path(pid, rest, call),
+        None => call(path),
+    }
+}
+
+unsafe fn renamed(result: c_int, folder: c_int, path: *const c_char) -> c_int {
+    if result == 0 {
+        // SAFETY: the kernel has just read it.
+        effects::renamed(folder, unsafe { CStr::from_ptr(path) });
+    }
+    result
 }
 
 /// Each replica removes its Unix socket before it binds, and again when it exits, but the socket is the service's.
@@ -46,6 +69,8 @@ macro_rules! lookups {
                 fn unlinkat(folder: c_int, path: *const c_char, flags: c_int) -> c_int;
                 fn remove(path: *const c_char) -> c_int;
                 fn rename(from: *const c_char, to: *const c_char) -> c_int;
+                fn renameat(from_folder: c_int, from: *const c_char, folder: c_int, to: *const c_char) -> c_int;
+                fn renameat2(from_folder: c_int, from: *const c_char, folder: c_int, to: *const c_char, flags: c_uint) -> c_int;
             }
         }
         hooks! {$(
@@ -91,10 +116,14 @@ hooks! {
     }
 
     fn rename(from: *const c_char, to: *const c_char) -> c_int {
-        let result = next::rename(from, to);
-        if result == 0 {
-            effects::renamed(CStr::from_ptr(to).to_bytes());
-        }
-        result
+        renamed(next::rename(from, to), libc::AT_FDCWD, to)
+    }
+
+    fn renameat(from_folder: c_int, from: *const c_char, folder: c_int, to: *const c_char) -> c_int {
+        renamed(next::renameat(from_folder, from, folder, to), folder, to)
+    }
+
+    fn renameat2(from_folder: c_int, from: *const c_char, folder: c_int, to: *const c_char, flags: c_uint) -> c_int {
+        renamed(next::renameat2(from_folder, from, folder, to, flags), folder, to)
     }
 }

@@ -13,11 +13,12 @@ use crate::error::Context;
 use crate::lock::Lock;
 use crate::{Error, Place};
 use socket2::{Domain, SockAddr, Socket, Type};
-use std::ffi::OsStr;
+use std::ffi::{CStr, OsStr};
+use std::fmt::Display;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 /// The ending of the folder in `run_dir` that has the private sockets and the notes.
@@ -27,19 +28,45 @@ const FOLDER: &str = "sockets";
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Name(Vec<u8>);
 
+type PathBuffer = [u8; libc::PATH_MAX as usize];
+
+/// Writes the name as `Name` has it: a path is absolute, with no empty parts and no `.`.
+fn normalise<'a>(name: &'a [u8], buffer: &'a mut PathBuffer) -> Option<&'a [u8]> {
+    let mut length = match name.first()? {
+        0 => return Some(name),
+        b'/' => 0,
+        _ => {
+            // SAFETY: the buffer is as long as stated. Unlike libc's function, the system call never allocates.
+            let with_nul = unsafe { libc::syscall(libc::SYS_getcwd, buffer.as_mut_ptr(), buffer.len()) };
+            let folder = buffer.get(..usize::try_from(with_nul - 1).ok()?)?;
+            folder.strip_suffix(b"/").unwrap_or(folder).len()
+        }
+    };
+    for part in name.split(|byte| *byte == b'/').filter(|part| !matches!(part, [] | [b'.'])) {
+        let mut room = &mut buffer[length..];
+        room.write_all(b"/").and_then(|()| room.write_all(part)).ok()?;
+        length += 1 + part.len();
+    }
+    Some(&buffer[..length])
+}
+
+/// Of the file that notes a normalised name.
+fn file_name(name: &[u8]) -> impl Display + use<> {
+    let (hash, length) = (crc32fast::hash(name), name.len());
+    std::fmt::from_fn(move |out| write!(out, "{hash:08x}{length:04x}"))
+}
+
 impl Name {
     fn new(name: &[u8]) -> Self {
-        let absolute = Self(name.to_vec()).path().and_then(|path| std::path::absolute(path).ok());
-        Self(absolute.map_or_else(|| name.to_vec(), |path| path.into_os_string().into_vec()))
+        Self(normalise(name, &mut [0; _]).unwrap_or(name).to_vec())
     }
 
     fn path(&self) -> Option<&Path> {
         (!self.0.starts_with(&[0])).then(|| Path::new(OsStr::from_bytes(&self.0)))
     }
 
-    /// Of the file that notes it.
     fn file_name(&self) -> String {
-        format!("{:08x}{:04x}", crc32fast::hash(&self.0), self.0.len())
+        file_name(&self.0).to_string()
     }
 
     fn with_address<T>(&self, call: impl FnOnce(&SockAddr) -> io::Result<T>) -> io::Result<T> {
@@ -103,9 +130,16 @@ impl Place {
         notes.into_iter().filter_map(with_sockets).collect()
     }
 
-    /// Whether the service keeps a socket at this path, which no single replica may then remove.
+    /// Whether the service keeps a socket at this path, which no single replica may then remove. It does not allocate,
+    /// since servers remove their sockets in signal handlers.
+    #[inline(never)]
     pub fn keeps_socket(&self, name: &[u8]) -> bool {
-        self.sockets_folder().join(Name::new(name).file_name()).exists()
+        let mut buffer: PathBuffer = [0; _];
+        let note = file_name(normalise(name, &mut buffer).unwrap_or(name));
+        let mut room = &mut buffer[..];
+        let is_written = room.write_all(self.run_dir.as_os_str().as_bytes()).is_ok()
+            && write!(room, "/{}.{FOLDER}/{note}\0", self.service.name).is_ok();
+        is_written && CStr::from_bytes_until_nul(&buffer).is_ok_and(|path| nix::sys::stat::stat(path).is_ok())
     }
 
     /// Binds `socket` to this process's private socket for `name`. Fails where binding to `name` itself would.
@@ -123,7 +157,7 @@ impl Place {
             crate::place::unless_missing(fs::remove_file(&private)).cannot("remove", &private)?;
             with_address(&private, |address| socket.bind(address)).cannot("listen at", &private)?;
             let note = folder.join(name.file_name());
-            io::Write::write_all(&mut self.access.open(&note).cannot("create", &note)?, &name.0).cannot("write", &note)
+            self.access.open(&note).cannot("create", &note)?.write_all(&name.0).cannot("write", &note)
         })
     }
 
