@@ -13,6 +13,7 @@ mod moment;
 mod options;
 mod process;
 mod real;
+mod rights;
 mod setup;
 mod signals;
 mod slot;

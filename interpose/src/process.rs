@@ -2,7 +2,7 @@
 
 use crate::effects::{self, Effects};
 use crate::setup::Setup;
-use crate::{guard, moment, real, slot, table, unix};
+use crate::{guard, moment, real, rights, slot, table, unix};
 use libc::{c_int, c_void, pid_t};
 use runtime::{Client, Error, Identity, Server};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::*};
@@ -122,21 +122,6 @@ pub fn before_sudden_exit() {
     }
 }
 
-/// Says so if the process has given up the right to use MEAD's files, by the call with this name.
-pub fn check_rights(call: &str) {
-    let Some(setup) = crate::setup::get().filter(|_| is_owner()) else { return };
-    let Some(place) = own_service(setup).and_then(|service| setup.place(service).ok()) else { return };
-    if let Some(folder) = place.unusable_folder() {
-        let text = format!(
-            "after {call}(), the server cannot use {}, so it cannot be a replica; start it as the user that it changes \
-             to, and without a chroot",
-            folder.display()
-        );
-        log::error!("{}: {text}", place.service.name);
-        server().inspect(|(_, server)| server.announce(text));
-    }
-}
-
 pub fn identity() -> Option<&'static Identity> {
     current()?.identity.get()
 }
@@ -191,6 +176,7 @@ pub fn join(setup: &Setup, service: usize) -> Result<&'static Server, Error> {
         }
         None => {}
     }
+    rights::check_root(place)?;
     let (server, identity) = guard::linger(|| Server::join(place, life.identity.get().copied()))?;
     let (_, server) = life.server.get_or_init(|| (service, server));
     assume(Some(identity).filter(|_| place.service.shared_identity));

@@ -1,6 +1,6 @@
 //! What happens when the library is loaded: the file is read, and a declared replica takes on its identity.
 
-use crate::{guard, process, real};
+use crate::{guard, process, real, rights};
 use knobs::{Config, Service};
 use once_cell::race::OnceBox;
 use runtime::{Error, Place};
@@ -26,7 +26,11 @@ pub fn get() -> Option<&'static Setup> {
 impl Setup {
     fn resolved(&self, service: usize) -> Result<&(Place, Vec<SocketAddr>), Error> {
         self.places[service].get_or_try_init(|| {
-            let place = Place::new(&self.config, &self.config.services[service])?;
+            let place = Place::new(&self.config, &self.config.services[service]).map_err(|error| match error {
+                // `run_dir` is another user's.
+                Error::Failed(text) => Error::Failed(text + &rights::hint()),
+                other => other,
+            })?;
             let addresses = place.addresses();
             Ok(Box::new((place, addresses)))
         })

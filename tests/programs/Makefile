@@ -7,7 +7,7 @@ CXXFLAGS ?= -O0 -Wall -Wextra
 
 override CXXFLAGS += -std=c++17 -pthread -isystem $(OUT) -I$(EXAMPLES)/common
 HEADERS := $(wildcard $(EXAMPLES)/common/*.h) bidirectional.h $(OUT)/counter.hh $(OUT)/ft.hh
-BARE_SERVERS := $(patsubst %,$(OUT)/%_server,reactor threaded habit libc signal admin spawning paths)
+BARE_SERVERS := $(patsubst %,$(OUT)/%_server,reactor threaded habit libc signal admin spawning paths rights)
 
 vpath %.idl $(EXAMPLES)/bank
 

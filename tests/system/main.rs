@@ -56,6 +56,7 @@ mod policies;
 mod power_cuts;
 mod recovery;
 mod refusals;
+mod rights;
 mod scratch;
 mod servers;
 mod soak;

@@ -1,7 +1,6 @@
 //! The process itself: its shared id, the calls that must be given the real one, its rights and its end.
 
 use super::hooks;
-use crate::guard::inside;
 use crate::process::{self, shown_pid, true_pid};
 use crate::real;
 use libc::{c_char, c_int, c_uint, c_void, pid_t, size_t, uid_t};
@@ -64,11 +63,7 @@ macro_rules! rights {
         }
         hooks! {$(
             fn $name($($arg: $type),*) -> c_int {
-                let result = rights::$name($($arg),*);
-                if result == 0 {
-                    inside(|| process::check_rights(stringify!($name)));
-                }
-                result
+                crate::rights::change(&stringify!($name), || rights::$name($($arg),*))
             }
         )*}
     };

@@ -55,7 +55,8 @@ pub fn report(error: &runtime::Error) -> libc::c_int {
     // The kernel would have said the same, and no more.
     let usual = [EISCONN, EINVAL, ECONNREFUSED, ECONNABORTED, EHOSTUNREACH, ENETUNREACH, ETIMEDOUT, ENOENT, EADDRINUSE];
     if !(matches!(error, runtime::Error::System(_)) && usual.contains(&error.errno())) {
-        log::error!("{error}");
+        let is_denied = matches!(error, runtime::Error::File { .. }) && error.errno() == libc::EACCES;
+        log::error!("{error}{}", if is_denied { crate::rights::hint() } else { String::new() });
     }
     error.errno()
 }
