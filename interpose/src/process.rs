@@ -2,7 +2,7 @@
 
 use crate::effects::{self, Effects};
 use crate::setup::Setup;
-use crate::{guard, moment, real, slot, table, unix};
+use crate::{guard, moment, real, rights, slot, table, unix};
 use libc::{c_int, c_void, pid_t};
 use runtime::{Client, Error, Identity, Server};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::*};
@@ -102,9 +102,13 @@ fn watch_effects() -> Result<&'static Effects, Error> {
     Ok(life().effects.get_or_init(|| effects))
 }
 
-/// The program is about to handle this signal. Safe in a signal handler.
-pub fn note_signal(signal: c_int) {
-    if let Some((_, server)) = server().filter(|_| is_owner()) {
+/// The program is about to handle this signal, which came with this `si_code` and `si_pid`. Safe in a signal handler.
+///
+/// One that the process has sent to itself is no request to stop: Tango, for one, wakes its signal thread with SIGINT.
+pub fn note_signal(signal: c_int, code: c_int, sender: pid_t) {
+    // With the other codes, `si_pid` is a child's or no process id at all.
+    let is_own = matches!(code, libc::SI_USER | libc::SI_QUEUE | libc::SI_TKILL) && true_pid(sender) == real_pid();
+    if let Some((_, server)) = server().filter(|_| is_owner() && !is_own) {
         let errno = real::errno();
         server.shared().note_signal(signal);
         real::fail::<()>(errno);
@@ -115,21 +119,6 @@ pub fn note_signal(signal: c_int) {
 pub fn before_sudden_exit() {
     if let Some((_, server)) = server().filter(|_| is_owner() && !moment::is_in_request()) {
         guard::inside(|| server.shared().note_exit());
-    }
-}
-
-/// Says so if the process has given up the right to use MEAD's files, by the call with this name.
-pub fn check_rights(call: &str) {
-    let Some(setup) = crate::setup::get().filter(|_| is_owner()) else { return };
-    let Some(place) = own_service(setup).and_then(|service| setup.place(service).ok()) else { return };
-    if let Some(folder) = place.unusable_folder() {
-        let text = format!(
-            "after {call}(), the server cannot use {}, so it cannot be a replica; start it as the user that it changes \
-             to, and without a chroot",
-            folder.display()
-        );
-        log::error!("{}: {text}", place.service.name);
-        server().inspect(|(_, server)| server.announce(text));
     }
 }
 
@@ -187,6 +176,7 @@ pub fn join(setup: &Setup, service: usize) -> Result<&'static Server, Error> {
         }
         None => {}
     }
+    rights::check_root(place)?;
     let (server, identity) = guard::linger(|| Server::join(place, life.identity.get().copied()))?;
     let (_, server) = life.server.get_or_init(|| (service, server));
     assume(Some(identity).filter(|_| place.service.shared_identity));
@@ -225,6 +215,7 @@ extern "C" fn in_child() {
     if server().is_some_and(|(_, server)| !server.shared().has_started()) {
         IS_HEIR.store(true, Relaxed);
     }
+    effects::after_fork();
     LIFE.store(std::ptr::null_mut(), Release);
     moment::after_fork();
     // Held open here, they would keep the parent's locks and connections alive after its death.

@@ -3,16 +3,20 @@
 //! A descriptor that leads outside is marked when it is opened, and judged when it is first written to. That may be in
 //! a signal handler, so a hook only puts a line into a socket pair, and a thread of MEAD's passes it on.
 
+mod mailbox;
 mod reporter;
 mod survey;
 
 use crate::table::{self, Kind};
 use crate::{guard, moment, process, real};
 use group::descriptor::Kept;
+use mailbox::Mailbox;
+use once_cell::race::OnceRef;
 use runtime::{EffectKind, Server};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use std::ffi::CStr;
 use std::io::Write;
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 const LINE: usize = 1024;
@@ -22,9 +26,13 @@ const DNS: u16 = 53;
 const HARMLESS: [&[u8]; 8] =
     [b"/dev/null", b"/dev/zero", b"/dev/random", b"/dev/urandom", b"/dev/tty\0", b"/dev/ptmx", b"/proc/", b"/memfd:"];
 
+/// The mailbox of the running replica that this process was forked from.
+static INHERITED: OnceRef<'static, Mailbox> = OnceRef::new();
+
 pub struct Effects {
     hooks: Kept<Socket>,
     thread: Kept<Socket>,
+    mailbox: &'static Mailbox,
     /// `{replica_dir}` with a slash at its end, if the replica was told of one.
     own_folder: Option<Vec<u8>>,
 }
@@ -34,7 +42,7 @@ impl Effects {
         let (hooks, thread) = Socket::pair(Domain::UNIX, Type::DGRAM, None)?;
         let folder = std::env::var_os("MEAD_REPLICA_DIR").and_then(|folder| std::fs::canonicalize(folder).ok());
         let own_folder = folder.map(|folder| folder.join("").into_os_string().into_vec());
-        Ok(Self { hooks: Kept::new(hooks), thread: Kept::new(thread), own_folder })
+        Ok(Self { hooks: Kept::new(hooks), thread: Kept::new(thread), mailbox: Mailbox::new()?, own_folder })
     }
 
     pub fn pass_to(&'static self, server: &'static Server) -> std::io::Result<()> {
@@ -67,6 +75,10 @@ impl Effects {
         if is_standard.into_iter().any(|it| (it.st_dev, it.st_ino) == (status.st_dev, status.st_ino)) {
             return;
         }
+        self.tell_path(fd);
+    }
+
+    fn tell_path(&self, fd: RawFd) {
         self.tell(EffectKind::Write, |room| {
             let (mut link, mut path) = ([0u8; 32], [0u8; LINE - 1]);
             let _ = write!(&mut link[..], "/proc/self/fd/{fd}");
@@ -193,20 +205,37 @@ pub fn answered(fd: RawFd, bytes: &[u8]) {
     });
 }
 
-/// The program has given a file this name.
-pub fn renamed(path: &[u8]) {
+/// The program has given a file this name, which counts from `folder`. Safe in a signal handler.
+pub fn renamed(folder: RawFd, path: &CStr) {
     if has_started() {
         with_effects(|effects| {
-            let Ok(path) = std::fs::canonicalize(std::ffi::OsStr::from_bytes(path)) else { return };
-            let path = path.as_os_str().as_bytes();
-            effects.tell(EffectKind::Write, |room| !effects.is_harmless(path) && room.write_all(path).is_ok());
+            // The kernel knows the canonical path. If the file is a link, it is the link that has been renamed.
+            let flags = libc::O_PATH | libc::O_NOFOLLOW | libc::O_CLOEXEC;
+            // SAFETY: the path is a C string, and nobody else owns a descriptor that has just been opened.
+            let file = unsafe {
+                let fd = real::openat(folder, path.as_ptr(), flags, 0);
+                (fd >= 0).then(|| OwnedFd::from_raw_fd(fd))
+            };
+            file.inspect(|file| effects.tell_path(file.as_raw_fd()));
         });
     }
 }
 
-/// The program runs this command. At start-up, that is mostly to learn about its host.
-pub fn ran(command: &[u8]) {
-    if let Some(program) = command.split(u8::is_ascii_whitespace).find(|word| !word.is_empty() && has_started()) {
-        with_effects(|effects| effects.tell(EffectKind::Program, |room| room.write_all(program).is_ok()));
+/// Called in a new child, while it still knows of its parent's replica.
+pub fn after_fork() {
+    if let Some(effects) = process::effects().filter(|_| has_started()) {
+        // This fails only if a replica's child has become a replica itself, whose children then report to the first.
+        let _ = INHERITED.set(effects.mailbox);
+    }
+}
+
+/// The process runs this program. At start-up, that is mostly to learn about its host. Safe after `fork` and `vfork`.
+pub fn ran(program: &[u8]) {
+    match process::effects().filter(|_| has_started()) {
+        Some(_) if process::is_owner() => {
+            with_effects(|effects| effects.tell(EffectKind::Program, |room| room.write_all(program).is_ok()))
+        }
+        Some(effects) => effects.mailbox.put(program),
+        None => INHERITED.get().into_iter().for_each(|mailbox| mailbox.put(program)),
     }
 }

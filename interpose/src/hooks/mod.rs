@@ -10,6 +10,7 @@ mod files;
 mod identity;
 mod outside;
 mod paths;
+mod programs;
 mod raw;
 mod signals;
 mod sockets;
@@ -38,6 +39,7 @@ pub fn resolve_all() {
     identity::rights::resolve_all();
     outside::next::resolve_all();
     paths::next::resolve_all();
+    programs::resolve_all();
     raw::resolve();
     signals::waits::resolve_all();
     temporary::next::resolve_all();
@@ -53,7 +55,8 @@ pub fn report(error: &runtime::Error) -> libc::c_int {
     // The kernel would have said the same, and no more.
     let usual = [EISCONN, EINVAL, ECONNREFUSED, ECONNABORTED, EHOSTUNREACH, ENETUNREACH, ETIMEDOUT, ENOENT, EADDRINUSE];
     if !(matches!(error, runtime::Error::System(_)) && usual.contains(&error.errno())) {
-        log::error!("{error}");
+        let is_denied = matches!(error, runtime::Error::File { .. }) && error.errno() == libc::EACCES;
+        log::error!("{error}{}", if is_denied { crate::rights::hint() } else { String::new() });
     }
     error.errno()
 }
