@@ -7,7 +7,7 @@ CXXFLAGS ?= -O0 -Wall -Wextra
 
 override CXXFLAGS += -std=c++17 -pthread -isystem $(OUT) -I$(EXAMPLES)/common
 HEADERS := $(wildcard $(EXAMPLES)/common/*.h) bidirectional.h $(OUT)/counter.hh $(OUT)/ft.hh
-BARE_SERVERS := $(addprefix $(OUT)/,reactor_server threaded_server habit_server libc_server)
+BARE_SERVERS := $(addprefix $(OUT)/,reactor_server threaded_server habit_server libc_server witness_server)
 
 vpath %.idl $(EXAMPLES)/bank
 
