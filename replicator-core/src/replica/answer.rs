@@ -61,9 +61,8 @@ impl<S: Store> Replica<S> {
         let waiting = self.executor.waiting.remove(&id);
         let is_large = matches!(&kept.outcome, Outcome::Answer(bytes) if bytes.len() >= LARGE_REPLY);
         match waiting {
-            Some(waiting) if logged && is_large && self.may_doze() => {
-                self.executor.waiting.insert(id, waiting);
-                self.executor.withheld.push_back((self.now.steady, id));
+            Some((to, tip)) if logged && (is_large && self.may_doze() || self.is_state_in_doubt()) => {
+                self.withhold(to, id, tip);
             }
             Some((to, tip)) => self.reply(to, id, tip, kept.to_send()),
             None => {}
@@ -74,8 +73,16 @@ impl<S: Store> Replica<S> {
         }
     }
 
+    fn withhold(&mut self, to: Member, id: CallId, tip: Tip) {
+        self.executor.waiting.insert(id, (to, tip));
+        self.executor.withheld.push_back((self.now.steady, id));
+    }
+
     /// Sends the withheld replies that callers still wait for, once they can no longer count on the leader's.
     pub(super) fn send_withheld(&mut self) {
+        if self.is_state_in_doubt() {
+            return;
+        }
         let (now, has_leader) = (self.now, self.may_doze());
         while let Some((_, id)) =
             self.executor.withheld.pop_front_if(|(since, _)| !has_leader || now.since(*since) >= WITHHELD_FOR)
@@ -88,7 +95,12 @@ impl<S: Store> Replica<S> {
 
     pub(super) fn send_kept(&mut self, to: Member, id: CallId, tip: Tip) -> bool {
         let Some(kept) = self.executor.replies.kept.get(&id) else { return false };
-        self.reply(to, id, tip, kept.to_send());
+        if self.is_state_in_doubt() {
+            self.withhold(to, id, tip);
+        } else {
+            self.executor.waiting.remove(&id);
+            self.reply(to, id, tip, kept.to_send());
+        }
         true
     }
 
@@ -119,9 +131,18 @@ impl<S: Store> Replica<S> {
             let was_dropped = kept.outcome == Outcome::Dropped && self.skipped(id).is_none();
             if kept.digest != seen.digest && (kept.digest != 0 || was_dropped) && seen.digest != 0 {
                 self.face_difference(id, &kept, Digest::from_bits(seen.digest))?;
+            } else if seen.digest != 0 && kept.digest != 0 && !kept.is_rejection {
+                self.executor.confirmed = self.executor.confirmed.max(kept.index);
             }
         }
         Ok(())
+    }
+
+    /// Whether it is too late to leave a request out, as when its caller was cut off before it could report.
+    fn is_built_upon(&self, kept: &Kept) -> bool {
+        let confirmed = self.executor.confirmed;
+        kept.index <= self.history.checkpoint.index
+            || confirmed > kept.index && !self.history.ledger.inquiries.is_in_doubt(confirmed)
     }
 
     fn face_difference(&mut self, id: CallId, kept: &Kept, original: Digest) -> Step {
@@ -132,12 +153,21 @@ impl<S: Store> Replica<S> {
             return Ok(());
         }
         if original.is_rejection() && !own.is_rejection() && !was_dropped {
+            if self.is_built_upon(kept) {
+                self.announce(format!(
+                    "a call of '{}' has run although a server that was shutting down told its client otherwise; later \
+                     replies depend on it, so it stays",
+                    kept.operation.escape_debug()
+                ));
+                return Ok(());
+            }
             let can_rebuild = ledger.policy.durability != Durability::Memory || self.roster.seats.len() > 1;
             if self.is_me(self.roster.acting()) && can_rebuild && !ledger.skipped.contains_key(&id) {
                 return self.undo_rejected(id, original);
             } else if can_rebuild
                 && (ledger.skipped.contains_key(&id)
                     || self.roster.leader().is_none()
+                    || is_joining && self.may_exit_follow()
                     || ledger.inquiries.is_in_doubt(kept.index))
             {
                 return Err(Exit::Rebuild("it has run a call that its client was told had not run".into()));

@@ -38,6 +38,8 @@ pub struct Executor {
     pub batch: Option<Index>,
     pub suspects: BTreeSet<CallId>,
     pub longest: Duration,
+    /// The latest request whose client has seen the same reply as this replica gave, and no rejection.
+    pub confirmed: Index,
     ahead: VecDeque<(Tip, Logged, usize)>,
     ahead_bytes: usize,
     /// Each runs exactly at its position, where its host's word was given.
@@ -354,8 +356,10 @@ impl<S: Store> Replica<S> {
     }
 
     fn say_if_ready(&mut self) {
-        if self.seat.duty != Duty::Joining || self.executor.said_ready || self.is_on_trial() || self.ending.is_spoilt()
-        {
+        if self.seat.duty != Duty::Joining || self.executor.said_ready || self.ending.is_spoilt() {
+            return;
+        }
+        if self.is_on_trial() || self.has_trial_ahead() {
             return;
         }
         let end = match self.executor.batch {

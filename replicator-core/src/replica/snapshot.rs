@@ -335,9 +335,7 @@ impl<S: Store> Replica<S> {
         self.hang_up_closed();
         let waiting: Vec<(_, (Member, Tip))> = self.executor.waiting.iter().map(|(id, to)| (*id, *to)).collect();
         for (id, (to, tip)) in waiting {
-            if self.send_kept(to, id, tip) {
-                self.executor.waiting.remove(&id);
-            }
+            self.send_kept(to, id, tip);
         }
         if rest.is_empty() { Ok(()) } else { self.load_next(rest) }
     }

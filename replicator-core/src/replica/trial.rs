@@ -18,6 +18,8 @@ const WINDOW: Duration = Duration::from_millis(300);
 const MAX_WIDENINGS: u32 = 3;
 /// Failing those, the last request is one if it came this long before the exit.
 const IDLE_WINDOW: Duration = Duration::from_secs(2);
+/// An exit that comes later than this after a request is never blamed on it.
+const LONGEST_EXIT: Duration = Duration::from_secs(10);
 /// A process that exits this soon after its start may have met the same request as the one before it.
 const YOUNG: Duration = Duration::from_secs(60);
 const MARGIN: Duration = Duration::from_millis(100);
@@ -47,6 +49,8 @@ pub struct Trial {
     round: Round,
     /// It has taken part in a trial of the open inquiry, which another replica may have ended.
     is_involved: bool,
+    /// Where the log ended when it was last on trial.
+    doubt_ends: Index,
     /// The accused request, if this replica has left it out before the verdict.
     left_out: Option<Accused>,
     /// When the server last made a call, or tried to, that a farewell may consist of.
@@ -130,6 +134,9 @@ fn kind_of(request: &Message) -> u64 {
 
 impl<S: Store> Replica<S> {
     fn due_trial(&mut self) -> Option<Suspects> {
+        if self.is_on_trial() {
+            self.trial.doubt_ends = self.history.tip.index;
+        }
         let due = self.history.ledger.inquiries.trial();
         self.trial.is_involved = due.is_some() && (self.trial.is_involved || self.trial.round.takes_part);
         let Some((number, suspects)) = due else {
@@ -147,6 +154,22 @@ impl<S: Store> Replica<S> {
         let Trial { round, is_involved, .. } = &self.trial;
         let is_under_way = |(number, _)| number != round.number || !round.is_over;
         (*is_involved || round.takes_part) && self.history.ledger.inquiries.trial().is_some_and(is_under_way)
+    }
+
+    /// Whether it may have run calls that the exiting server turned away. Their callers say so only later in the log,
+    /// and until it has read that far, its state is fit to answer nobody.
+    pub(super) fn is_state_in_doubt(&self) -> bool {
+        self.is_on_trial() || self.executor.applied.index < self.trial.doubt_ends || self.ending.is_spoilt()
+    }
+
+    /// Whether the server that answered the last request may be shutting down, with no inquiry open yet.
+    pub(super) fn may_exit_follow(&self) -> bool {
+        Duration::from_nanos(self.service_time().saturating_sub(self.executor.ledger.clock)) < LONGEST_EXIT
+    }
+
+    /// Whether it has yet to reach the suspects. Only a joiner can be the control, so a backup must stay one.
+    pub(super) fn has_trial_ahead(&self) -> bool {
+        self.history.ledger.inquiries.trial().is_some_and(|(_, suspects)| self.executor.applied.index <= suspects.after)
     }
 
     /// Whether the request at `index`, which is the next, must wait for a rest.
@@ -228,7 +251,7 @@ impl<S: Store> Replica<S> {
         let is_young = self.now.since(self.born) < YOUNG;
         let widening = 4u32.pow(if is_young { inquiries.in_vain().min(MAX_WIDENINGS) } else { 0 });
         if !round.takes_part || round.is_over {
-            let idle_window = if is_young { 5 * IDLE_WINDOW } else { IDLE_WINDOW };
+            let idle_window = if is_young { LONGEST_EXIT } else { IDLE_WINDOW };
             return trial.suspects(exit, WINDOW * widening, idle_window).map(|it| Entry::Finding(Finding::Exited(it)));
         }
         // Another replica has been quicker.

@@ -52,6 +52,21 @@ fn five_hosts_keep_their_promises() {
     survives(5, 200);
 }
 
+/// Each of these stories comes once in many thousand seeds.
+#[test]
+fn rare_exits_lose_no_call_and_keep_no_replica_out() {
+    let stories = [
+        ("every successor of the primary is a backup that has yet to run `shutdown`", 12649, 1),
+        ("a replica joins from a checkpoint of a server that is shutting down", 3763, 1),
+        ("a successor runs a call whose rejection is reported further on in the log", 15130, 5),
+        ("a rejection is reported after later replies have built on the call", 1924, 5),
+    ];
+    for (story, seed, hosts) in stories {
+        let outcome = World::new(seed, hosts, None).run();
+        assert!(outcome.is_ok(), "{story}: {outcome:?}");
+    }
+}
+
 #[test]
 fn a_seed_replays_the_same_run() {
     let run = |seed| World::new(seed, 3, None).run().unwrap();
