@@ -56,6 +56,8 @@ struct Peer {
     /// It was a member before this one could see it.
     predates_me: bool,
     session: Option<u64>,
+    /// A frame of `session` has arrived. Until then only a `Vouch` has named it.
+    is_heard: bool,
     trust: Trust,
     has_said_hello: bool,
     seen: [ReplayWindow; 3],
@@ -105,6 +107,7 @@ impl Authenticator {
                 incarnation: Incarnation { member, since: self.changes },
                 predates_me: self.changes == 1 || change.cause == ViewCause::Network,
                 session: None,
+                is_heard: false,
                 trust: if self.needs_proof && member != self.me { Trust::Unproven } else { Trust::Proven },
                 has_said_hello: false,
                 seen: Default::default(),
@@ -125,11 +128,15 @@ impl Authenticator {
     /// Accepts each frame of a member's session once.
     pub fn admit(&mut self, from: MemberId, frame: &Frame) -> Result<Incarnation, &'static str> {
         let peer = self.peers.get_mut(&from).ok_or("its sender is not a member of the group")?;
+        // The vouch was for an earlier member with this id, as one has after its daemon has been restarted.
+        if !peer.is_heard && peer.session.take_if(|session| *session != frame.session).is_some() && from != self.me {
+            peer.trust = Trust::Unproven;
+        }
         let has_ended = |gone: &Departed| gone.cause == ViewCause::Process && gone.peer.session == Some(frame.session);
         if peer.session.map_or_else(|| self.departed.iter().any(has_ended), |session| session != frame.session) {
             return Err("it is a replay from an earlier membership");
         }
-        peer.session = Some(frame.session);
+        (peer.session, peer.is_heard) = (Some(frame.session), true);
         let is_new = match frame.route {
             Route::Everyone | Route::Readers => peer.seen[0].admit(frame.sequence, true),
             Route::ReadersUnordered => peer.seen[1].admit(frame.sequence, false),
@@ -197,5 +204,42 @@ impl Authenticator {
         let departed = self.departed.iter().take_while(move |gone| gone.until >= reader.since).map(|gone| &gone.peer);
         let proven = self.peers.values().chain(departed).filter(|peer| self.needs_proof && peer.trust == Trust::Proven);
         proven.filter_map(|peer| Some(Item::Vouch { member: peer.incarnation.member, session: peer.session? }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ME: MemberId = MemberId(1);
+    const OTHER: MemberId = MemberId(2);
+
+    fn frame(session: u64) -> Frame {
+        Frame { route: Route::Everyone, session, sequence: 1, items: Vec::new() }
+    }
+
+    /// Has been told that `OTHER`, from which it has had no frame, is in session 7.
+    fn with_vouch() -> Authenticator {
+        let mut authenticator = Authenticator::new(ME, true);
+        let members = vec![ME, OTHER];
+        authenticator.change(&Change { me: ME, arrived: members.clone(), members, cause: ViewCause::Network });
+        let voucher = authenticator.admit(ME, &frame(1)).unwrap();
+        authenticator.vouch(voucher, OTHER, 7);
+        authenticator
+    }
+
+    #[test]
+    fn a_vouch_proves_its_session_and_no_other_is_admitted_after_a_frame_of_it() {
+        let mut authenticator = with_vouch();
+        let other = authenticator.admit(OTHER, &frame(7)).unwrap();
+        assert!(authenticator.trust(other) == Trust::Proven);
+        assert!(authenticator.admit(OTHER, &Frame { sequence: 2, ..frame(8) }).is_err());
+    }
+
+    #[test]
+    fn a_vouch_for_an_earlier_owner_of_an_id_neither_shuts_the_present_one_out_nor_proves_it() {
+        let mut authenticator = with_vouch();
+        let other = authenticator.admit(OTHER, &frame(8)).unwrap();
+        assert!(authenticator.trust(other) == Trust::Unproven);
     }
 }
