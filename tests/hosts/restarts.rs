@@ -49,8 +49,9 @@ fn a_host_that_has_lost_its_memory_makes_no_majority_with_a_stale_one(network: N
     assert_eq!(keeper.call(&["deposit", "savings", "10"]), "11");
 
     cluster.network.hosts("cut", &[keeper.number]);
-    cluster.power_off(forgetful);
-    cluster.power_on(forgetful);
+    // Its daemon stays. One that restarts behind a cut too short for knet to notice can take a minute to be heard.
+    forgetful.crash();
+    forgetful.up();
     cluster.network.hosts("heal", &[stale.number]);
     cluster.network.hosts("await", &[stale.number, 2]);
     forgetful.await_state("no-quorum");
