@@ -5,8 +5,6 @@
 #include <fcntl.h>
 #include <sys/random.h>
 
-#include <thread>
-
 #include "bare_giop.h"
 
 namespace {
@@ -59,11 +57,6 @@ void serve(const Request& request) {
   else request.refuse("BAD_OPERATION");
 }
 
-void converse(int fd) {
-  for (std::string message; !(message = read_message(fd)).empty();) dispatch(fd, message, serve);
-  close(fd);
-}
-
 }  // namespace
 
 int main(int argc, char** argv) {
@@ -73,6 +66,5 @@ int main(int argc, char** argv) {
   note(getpid());
   draw();
   tell_both(10);
-  const int listener = listen_on(std::atoi(argv[1]));
-  for (;;) std::thread(converse, check(accept(listener, nullptr, nullptr), "accept")).detach();
+  serve_for_ever(listen_on(std::atoi(argv[1])), serve);
 }
